@@ -1,0 +1,1 @@
+"""Compiled arithmetic. The letters follow the notation table in docs/maths.md."""

@@ -1,0 +1,54 @@
+"""How kernels are compiled and cached."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
+_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+
+
+class _Cache(FunctionCache):
+    """Numba stamps a cache with one file, and so would miss edits to the kernels that it calls."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)  # type: ignore[no-untyped-call, unused-ignore]
+        self._cache_file._source_stamp = _DIGEST
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):  # A full disk only costs the next start its time.
+            super().save_overload(sig, data)  # type: ignore[no-untyped-call, unused-ignore]
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that allocates nothing, which spares it all reference counting."""
+    return cast(Function, numba.njit(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def entry(function: Function) -> Function:
+    """Compile a function that Python calls, and cache it where a folder is writable."""
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):
+        compiled._cache = _Cache(function)
+    return cast(Function, compiled)
+
+
+def is_cached(function: Callable[..., Any]) -> bool:
+    """Whether an `entry` can be loaded on this processor without compiling."""
+    compiled: Any = function
+    if not isinstance(compiled._cache, _Cache):
+        return bool(compiled.signatures)
+    target = compiled.targetctx.codegen().magic_tuple()
+    return any(key[1] == target for key in compiled._cache._cache_file._load_index())
