@@ -1,0 +1,48 @@
+"""Kalman filtering that stays exact on uneven, late, repeated and incomplete measurements."""
+
+from kfengine.analysis import analyze
+from kfengine.errors import (
+    Error,
+    IdConflictError,
+    InvalidError,
+    NoEstimateError,
+    NumericalError,
+    OffGridError,
+    TimeJumpError,
+    TooCostlyError,
+    TooLateError,
+    UnknownSensorError,
+    UnsupportedError,
+)
+from kfengine.filter import Filter
+from kfengine.limits import Limits
+from kfengine.results import Estimate, Result, Run
+from kfengine.simulation import simulate
+from kfengine.spec.schema import Spec
+from kfengine.startup import warm_up
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Error",
+    "Estimate",
+    "Filter",
+    "IdConflictError",
+    "InvalidError",
+    "Limits",
+    "NoEstimateError",
+    "NumericalError",
+    "OffGridError",
+    "Result",
+    "Run",
+    "Spec",
+    "TimeJumpError",
+    "TooCostlyError",
+    "TooLateError",
+    "UnknownSensorError",
+    "UnsupportedError",
+    "__version__",
+    "analyze",
+    "simulate",
+    "warm_up",
+]

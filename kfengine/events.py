@@ -1,0 +1,124 @@
+"""Reading events: from what a client sent to the numbers that the kernels take."""
+
+import math
+import reprlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from kfengine.clock import to_nanoseconds
+from kfengine.errors import InvalidError, UnknownSensorError, UnsupportedError
+from kfengine.kernels.layout import ADVANCE, INPUT, MEASUREMENT, WITH_COVARIANCE, WITH_MATRIX, WITH_STD
+from kfengine.spec.fields import suggest, validate
+from kfengine.spec.matrices import check_std, read_covariance, read_list
+from kfengine.spec.schema import InputEvent, MeasurementEvent, ModelEvent
+from kfengine.spec.system import Sensor, System, read_sensor_matrix
+
+UNTIMED = -(2**63)
+
+_SCHEMAS: dict[str, type[MeasurementEvent | InputEvent | ModelEvent]] = {
+    "measurement": MeasurementEvent,
+    "input": InputEvent,
+    "model": ModelEvent,
+}
+_PLAIN_KEYS = frozenset(("time", "value", "sensor", "id"))
+
+
+class Event(NamedTuple):
+    """`stamp` is the time as sent, or UNTIMED. In `numbers`, NaN is a missing component."""
+
+    stamp: int
+    kind: int
+    sensor: int
+    numbers: list[float]
+    id: str | None = None
+    change: ModelEvent | None = None
+
+
+class EventReader:
+    """Checks events against a system's shape, which no model event can change."""
+
+    def __init__(self, system: System, unit: str) -> None:
+        self._system, self._unit = system, unit
+        self._sensors: dict[str | None, Sensor] = dict(system.sensors.items())
+        if len(system.sensors) == 1:
+            self._sensors[None] = next(iter(system.sensors.values()))
+
+    def sensor(self, name: Any, field: str = "sensor") -> Sensor:
+        if (name is None or isinstance(name, str)) and name in self._sensors:
+            return self._sensors[name]
+        names = self._system.sensors
+        if name is None:
+            raise InvalidError(f"sensor is required when there are several. Name one of {', '.join(names)}.", field)
+        raise UnknownSensorError(f"There is no sensor {reprlib.repr(name)}. {suggest(name, names)}", field)
+
+    def plain(self, time: Any, value: Any, name: Any, id: Any) -> Event | None:
+        """The usual reading, without the cost of a schema. None for anything else, valid or not."""
+        sensor = self._sensors.get(name) if name is None or type(name) is str else None
+        numbers = value if type(value) is list else [value]
+        if sensor is None or len(numbers) != sensor.size:
+            return None
+        for number in numbers:
+            if (type(number) is not float and type(number) is not int) or not -1e308 < number < 1e308:
+                return None
+        if id is not None and not (type(id) is str and 0 < len(id) <= 256 and id.isascii()):
+            return None
+        stamp = UNTIMED if time is None else to_nanoseconds(time, self._unit)
+        return Event(stamp, MEASUREMENT, sensor.index, numbers, id)
+
+    def read(self, raw: Any, measurements_only: bool = False) -> Event:
+        if type(raw) is dict and raw.keys() <= _PLAIN_KEYS:
+            event = self.plain(raw.get("time"), raw.get("value"), raw.get("sensor"), raw.get("id"))
+            if event is not None:
+                return event
+        if not isinstance(raw, Mapping):
+            raise InvalidError(f'An event is an object such as {{"time": 1, "value": 2}}, not {reprlib.repr(raw)}.')
+        name = raw.get("type", "measurement")
+        if not isinstance(name, str) or name not in _SCHEMAS:
+            shown = reprlib.repr(name)
+            raise InvalidError(f"type cannot be {shown}. {suggest(shown, _SCHEMAS)}", "type")
+        if measurements_only and name != "measurement":
+            raise InvalidError(f"Only measurements are taken here. Send this {name} event to events.", "type")
+        parsed = validate(_SCHEMAS[name], dict(raw))
+        stamp = UNTIMED if parsed.time is None else to_nanoseconds(parsed.time, self._unit)
+        if isinstance(parsed, ModelEvent):
+            for sensor in parsed.sensors or ():
+                self.sensor(sensor, f"sensors.{sensor}")
+            return Event(stamp, ADVANCE, 0, [], parsed.id, parsed)
+        if isinstance(parsed, InputEvent):
+            return Event(stamp, INPUT, 0, self._input(parsed), parsed.id)
+        return self._measurement(parsed, stamp)
+
+    def _input(self, event: InputEvent) -> list[float]:
+        values, wanted = event.value if isinstance(event.value, list) else [event.value], self._system.inputs
+        if len(values) != wanted:
+            remedy = "Send one for each column of input_gain." if wanted else "Give it an input_gain."
+            raise InvalidError(f"The model takes {wanted} inputs but got {len(values)}. {remedy}", "value")
+        return values
+
+    def _measurement(self, event: MeasurementEvent, stamp: int) -> Event:
+        sensor, system, kind = self.sensor(event.sensor), self._system, MEASUREMENT
+        values = [None] * sensor.size if event.value is None else event.value
+        values = values if isinstance(values, list) else [values]
+        if len(values) != sensor.size:
+            raise InvalidError(
+                f"sensors.{sensor.name} takes {sensor.size} value{'s' * (sensor.size > 1)} but got {len(values)}. "
+                "Send null for a missing one.",
+                "value",
+            )
+        numbers = [math.nan if value is None else value for value in values]
+        for key in ("std", "covariance", "matrix"):
+            if sensor.continuous and getattr(event, key) is not None:
+                detail = f"A continuous sensor takes no {key} with a reading. Change it with a model event."
+                raise UnsupportedError(detail, key)
+        if event.std is not None:
+            kind |= WITH_STD
+            numbers += check_std(read_list(event.std, "std", sensor.size), "std")
+        if event.covariance is not None:
+            kind |= WITH_COVARIANCE
+            R = read_covariance(event.covariance, "covariance", sensor.size, definite=True)
+            numbers += R.numbers.ravel().tolist()
+        if event.matrix is not None:
+            kind |= WITH_MATRIX
+            H = read_sensor_matrix(event.matrix, "matrix", sensor, system.own_states, len(system.states))
+            numbers += H.numbers.ravel().tolist()
+        return Event(stamp, kind, sensor.index, numbers, event.id)

@@ -1,0 +1,316 @@
+"""The filter as its users see it."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from time import time_ns
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from kfengine.admission import Admission
+from kfengine.clock import DAY, SCALES, all_to_nanoseconds, from_nanoseconds, to_nanoseconds
+from kfengine.errors import Error, InvalidError, NoEstimateError
+from kfengine.events import UNTIMED, Event, EventReader
+from kfengine.kernels.jit import Floats, Ints
+from kfengine.kernels.run import LOG_LIKELIHOOD, NIS
+from kfengine.limits import DEFAULT_LIMITS, Limits
+from kfengine.results import Columns, CovarianceForm, Estimate, Result, Run
+from kfengine.spec.schema import Spec
+from kfengine.spec.system import Sensor, build_system
+from kfengine.timeline import Timeline
+
+# Events staged behind one that fails are staged again, so batches restart small and grow to this.
+_LARGEST_BATCH = 4096
+
+
+class Filter:
+    """A Kalman filter whose estimate is always that of its accepted events sorted by time.
+
+    A refused event raises a subclass of `kfengine.Error` and changes nothing. One thread may use a filter at
+    a time.
+    """
+
+    def __init__(self, spec: Spec | Mapping[str, Any], limits: Limits = DEFAULT_LIMITS) -> None:
+        self._spec = spec = Spec.parse(spec)
+        system = build_system(spec, limits)
+        start = spec.initial and spec.initial.time
+        start = None if start is None else to_nanoseconds(start, spec.time_unit, "initial.time")
+        self._columns = Columns.of(system.states, spec.time_unit)
+        self._sizes = [sensor.size for sensor in system.sensors.values()]
+        self._reader = EventReader(system, spec.time_unit)
+        self._timeline = Timeline(spec, system, start, limits)
+        self._admission = Admission(spec, self._timeline)
+
+    @property
+    def spec(self) -> Spec:
+        return self._spec
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The states' names: the model's own, its disturbances, then biases."""
+        return self._columns.names
+
+    @property
+    def seq(self) -> int:
+        """How many events are stored."""
+        return self._timeline.log.length
+
+    @property
+    def time(self) -> int | float | None:
+        """The newest time, or None before there is an estimate."""
+        newest = self._timeline.newest
+        return None if newest is None else from_nanoseconds(newest, self._columns.unit)
+
+    def update(
+        self,
+        time: Any,
+        value: ArrayLike | Sequence[float | None] | None,
+        sensor: str | None = None,
+        *,
+        std: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+        matrix: ArrayLike | None = None,
+        id: str | None = None,
+    ) -> Result:
+        """Apply one reading, in which None or NaN is a missing component.
+
+        `time` is a number in the spec's `time_unit`, RFC 3339 text, a datetime, or None for now. `std`,
+        `covariance` and `matrix` replace the sensor's for this reading alone.
+        """
+        given: Any = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+        if std is None and covariance is None and matrix is None:
+            event = self._reader.plain(time, given, sensor, id)
+            if event is not None:
+                return self._apply(event)
+        given = [_none_for_nan(v) for v in given] if isinstance(given, list | tuple) else _none_for_nan(given)
+        extras = {"std": std, "covariance": covariance, "matrix": matrix}
+        return self.apply({"time": time, "value": given, "sensor": sensor, "id": id, **extras})
+
+    def apply(self, event: Mapping[str, Any]) -> Result:
+        """Apply any event, written as the service takes it."""
+        return self._apply(self._reader.read(event))
+
+    def estimate(self, time: Any = None) -> Estimate:
+        """The estimate at the newest time, predicted to a later one, or as filtered at an earlier one."""
+        timeline = self._timeline
+        at = None if time is None else to_nanoseconds(time, self._columns.unit)
+        if timeline.newest is None:
+            raise NoEstimateError("There is no estimate yet. Send an event, or give the spec an initial.time.")
+        at = timeline.newest if at is None else self._admission.time_of(at)
+        earliest = timeline.log.time(0) if timeline.start is None else timeline.start
+        if at < earliest:
+            shown = from_nanoseconds(earliest, self._columns.unit)
+            raise NoEstimateError(f"There is no estimate before the start. Ask for {shown} or later.", "time")
+        return Estimate(self._columns, timeline.estimate(at), self.seq, at)
+
+    def _apply(self, event: Event) -> Result:
+        row, seq, newest, status, replayed = self._enter(event)
+        return Result(self._columns, row, seq, newest, status, self._sizes[event.sensor], replayed, event.id)
+
+    def _enter(self, event: Event) -> tuple[Floats, int, int, str, int]:
+        """Admit and apply one event. Returns the row, its seq, the newest time, its status and the replays."""
+        timeline, admission = self._timeline, self._admission
+        log, newest = timeline.log, timeline.newest
+        refused_jump, admission.refused_jump = admission.refused_jump, None
+        time = admission.time_of(event.stamp)
+        if newest is not None:
+            if time <= newest or event.id is not None:
+                if (original := log.find(time, event)) is not None:
+                    return timeline.estimate(newest), original, newest, "duplicate", 0
+                if event.id is not None:
+                    admission.check_id(event.id)
+            if time < newest:
+                admission.check_late(time)
+                position = log.count_until(time)
+                own, row = timeline.insert(position, time, event)
+                for column in (NIS, LOG_LIKELIHOOD, self._columns.innovation):
+                    row[column] = own[column]
+                return row, log.length, newest, "applied", log.length - 1 - position
+            admission.check_jump(newest, time, refused_jump)
+        row = timeline.append(time, event)
+        if admission.anchor is None:
+            admission.anchor = time
+        return row, log.length, time, "applied", 0
+
+    def apply_all(
+        self, events: Sequence[Any], covariance: CovarianceForm = "full", measurements_only: bool = False
+    ) -> list[dict[str, Any]]:
+        """Apply events in order, and answer each as the service does: a refusal is a result, not an error."""
+        self._columns.to_json(np.empty((0, self._timeline.width)), [], [], covariance) if covariance != "full" else None
+        parsed: list[Event | Error] = []
+        for raw in events:
+            try:
+                parsed.append(self._reader.read(raw, measurements_only))
+            except Error as error:
+                parsed.append(error)
+        results: list[dict[str, Any]] = []
+        room = _LARGEST_BATCH
+        while len(results) < len(parsed):
+            done = len(results)
+            times, batch = self._in_order(parsed, done, min(done + room, len(parsed)))
+            event = parsed[done]
+            if batch:
+                applied, event = self._append_all(times, batch, covariance)  # type: ignore[assignment]
+                results += applied
+                room = min(2 * room, _LARGEST_BATCH) if event is None else 1
+            elif isinstance(event, Event):
+                try:
+                    results.append(self._apply(event).to_json(covariance))
+                except Error as error:
+                    event = error
+            if isinstance(event, Error):
+                results.append(_refusal(event, events[len(results)]))
+        return results
+
+    def _in_order(self, parsed: list[Event | Error], start: int, stop: int) -> tuple[list[int], list[Event]]:
+        """The events from `start` that simply follow one another, and so can share a kernel call."""
+        admission, log, newest = self._admission, self._timeline.log, self._timeline.newest
+        times: list[int] = []
+        batch: list[Event] = []
+        ids: set[str] = set()
+        for index in range(start, stop):
+            event = parsed[index]
+            if newest is None or isinstance(event, Error) or event.change is not None:
+                break
+            time = event.stamp
+            if time == UNTIMED or admission.grid is not None:
+                try:
+                    time = admission.time_of(time)
+                except Error:
+                    break
+            if time <= newest or admission.is_jump(newest, time):
+                break
+            if event.id is not None:
+                if event.id in ids or log.last_with_id(event.id) is not None:
+                    break
+                ids.add(event.id)
+            times.append(newest := time)
+            batch.append(event)
+        return times, batch
+
+    def _append_all(
+        self, times: list[int], batch: list[Event], covariance: CovarianceForm
+    ) -> tuple[list[dict[str, Any]], Error | None]:
+        log, unit, out = self._timeline.log, self._columns.unit, np.empty((len(batch), self._timeline.width))
+        self._admission.refused_jump = None
+        log.stage_all(times, batch)
+        count, error = self._timeline.run_staged(len(batch), out)
+        documents = []
+        for time, event in zip(times[:count], batch, strict=False):
+            log.keep(time, event)
+            document = {"seq": log.length, "status": "applied", "time": from_nanoseconds(time, unit)}
+            if event.id is not None:
+                document["id"] = event.id
+            documents.append(document)
+        self._columns.to_json(out[:count], documents, [self._sizes[event.sensor] for event in batch], covariance)
+        return documents, error
+
+    def update_many(self, times: ArrayLike, values: ArrayLike, sensor: str | None = None) -> Run:
+        """Apply one sensor's readings in order: `times` (N,), `values` (N, m) with NaN for a missing one.
+
+        The result is that of calling `update` on each, except that a refusal is noted and stops nothing.
+        """
+        source = self._reader.sensor(sensor)
+        given, readings = _as_arrays(times, values, source)
+        total, timeline = len(given), self._timeline
+        stamps, snapped, breaks = self._plan(given, readings)
+        out, newest = np.empty((total, timeline.width)), snapped.copy()
+        statuses, errors = ["applied"] * total, {}
+        done, room = 0, _LARGEST_BATCH
+        while done < total:
+            error: Error | None = None
+            last, time = timeline.newest, int(snapped[done])
+            if last is not None and time > last and not self._admission.is_jump(last, time):
+                batch = slice(done, min(done + room, int(breaks[breaks.searchsorted(done, "right")])))
+                self._admission.refused_jump = None
+                timeline.log.stage_readings(snapped[batch], stamps[batch], source.index, readings[batch])
+                count, error = timeline.run_staged(batch.stop - done, out[batch])
+                timeline.log.keep_readings(count, source.size)
+                done, room = done + count, min(2 * room, _LARGEST_BATCH) if error is None else 1
+            else:
+                try:
+                    value = [_none_for_nan(v) for v in readings[done].tolist()]
+                    event = self._reader.read({"time": given[done], "value": value, "sensor": sensor})
+                    out[done], _, newest[done], statuses[done], _ = self._enter(event)
+                    done += 1
+                except Error as refusal:
+                    error = refusal
+                if last is None and timeline.newest is not None and self._admission.grid is not None:
+                    stamps, snapped, breaks = self._plan(given, readings)
+                    newest[done:] = snapped[done:]
+            if error is not None:
+                out[done], newest[done], statuses[done], errors[done] = np.nan, timeline.newest or 0, "refused", error
+                done += 1
+        return self._run(out, newest, source.size, statuses, errors)
+
+    def _plan(self, given: NDArray[Any], readings: Floats) -> tuple[Ints, Ints, Ints]:
+        """The stamps; the times, UNTIMED for a row that needs a closer look; and where a batch must end."""
+        admission, unit = self._admission, self._columns.unit
+        stamps = all_to_nanoseconds(given, unit)
+        if stamps is not None and admission.grid is None:
+            times = stamps.copy()
+        else:
+            stamps, times = np.full(len(given), UNTIMED), np.full(len(given), UNTIMED)
+            for i, time in enumerate(given):
+                with suppress(Error):
+                    stamps[i] = stamp = to_nanoseconds(time, unit)
+                    times[i] = admission.time_of(stamp)
+        if np.isinf(readings).any():
+            times[np.isinf(readings).any(axis=1)] = UNTIMED
+        gaps = np.diff(times).view(np.uint64)
+        ends = (times[1:] <= times[:-1]) | (gaps > (admission.max_gap or DAY))
+        if admission.max_gap is None:
+            ends &= (times[1:] <= times[:-1]) | ((times[1:] > time_ns()) & (times[:-1] <= time_ns() + DAY))
+        return stamps, times, np.append(np.flatnonzero(ends) + 1, len(times))
+
+    def _run(self, out: Floats, times: Ints, size: int, statuses: list[str], errors: dict[int, Error]) -> Run:
+        columns, n, scale = self._columns, len(self.states), SCALES[self._columns.unit]
+        innovations = out[:, columns.innovation][:, :size]
+        innovations[np.isnan(out[:, NIS])] = np.nan
+        whole, rest = np.divmod(times, scale)
+        # Dividing rounds once, as `update` does, for every time that a double holds exactly.
+        shown = np.where(np.abs(times) < 2**53, times / scale, whole + rest / scale) if rest.any() else whole
+        covariances = out[:, columns.covariance].reshape(-1, n, n)
+        nis, log_likelihoods = out[:, NIS], out[:, LOG_LIKELIHOOD]
+        return Run(shown, out[:, columns.state], covariances, innovations, nis, log_likelihoods, statuses, errors)
+
+
+def _none_for_nan(value: Any) -> Any:
+    return None if isinstance(value, float | np.floating) and value != value else value
+
+
+def _refusal(error: Error, raw: Any) -> dict[str, Any]:
+    document = {"status": "refused", "error": error.to_json()}
+    id = raw.get("id") if isinstance(raw, Mapping) else None
+    if isinstance(id, str) and len(id) <= 256 and error.field != "id" or error.code == "id_conflict":
+        document["id"] = str(id).encode(errors="backslashreplace").decode()
+    return document
+
+
+def _as_arrays(times: ArrayLike, values: ArrayLike, sensor: Sensor) -> tuple[NDArray[Any], Floats]:
+    # A list keeps its own types: NumPy would round large integers that stand beside a float.
+    mixed = isinstance(times, list | tuple) and {type(time) for time in times} not in ({float}, {int})
+    given = np.array(times, object) if mixed else np.asarray(times)
+    if given.ndim != 1:
+        raise InvalidError(f"times must have shape (N,) but has {given.shape}.", "times")
+    try:
+        readings = np.asarray(values)
+        if readings.dtype.kind not in "fiuO" or (
+            readings.dtype.kind == "O" and any(isinstance(v, str | bool) for v in readings.flat)
+        ):
+            raise TypeError(readings.dtype)
+        readings = readings.astype(float, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        raise InvalidError("values must be an array of numbers, with NaN for a missing one.", "values") from None
+    if np.ma.is_masked(values):
+        readings = np.where(np.ma.getmaskarray(values), np.nan, readings)
+    if readings.ndim == 1 and (sensor.size == 1 or not readings.size):
+        readings = readings.reshape(-1, sensor.size)
+    if readings.shape != (len(given), sensor.size):
+        raise InvalidError(
+            f"values must have shape {(len(given), sensor.size)}, a row for each time and a column for each "
+            f"component of sensors.{sensor.name}, but has {readings.shape}.",
+            "values",
+        )
+    return given, readings

@@ -1,0 +1,90 @@
+"""The exact diffuse start: directions about which nothing is known yet, as the columns of D."""
+
+import math
+
+from kfengine.kernels.factors import triangularize
+from kfengine.kernels.jit import Floats, kernel
+from kfengine.kernels.layout import Belief, Scratch
+
+CANCELLED = 1e-11
+
+
+@kernel
+def _cleaned(total: float, magnitude: float) -> float:
+    """Zero for a sum that is only the rounding of its terms: against κ → ∞, any residue would count."""
+    return 0.0 if abs(total) <= CANCELLED * magnitude < math.inf else total
+
+
+@kernel
+def _tidy(belief: Belief, rank: int) -> None:
+    """Drop empty columns, and rescale, which the limit ignores, so that D stays in range."""
+    D, kept, largest = belief.D, 0, 0.0
+    n = D.shape[0]
+    for j in range(rank):
+        used = False
+        for i in range(n):
+            D[i, kept] = D[i, j]
+            largest = max(largest, abs(D[i, j]))
+            used |= D[i, j] != 0.0
+        kept += used
+    belief.rank[0] = kept
+    for i in range(n):
+        for j in range(n):
+            D[i, j] = D[i, j] / largest if j < kept else 0.0
+
+
+@kernel
+def carry_unknown(belief: Belief, F: Floats, column: Floats) -> None:
+    """D ← F D."""
+    D, rank = belief.D, int(belief.rank[0])
+    n = D.shape[0]
+    for j in range(rank):
+        for i in range(n):
+            total, magnitude = 0.0, 0.0
+            for k in range(n):
+                total += F[i, k] * D[k, j]
+                magnitude += abs(F[i, k] * D[k, j])
+            column[i] = _cleaned(total, magnitude)
+        for i in range(n):
+            D[i, j] = column[i]
+    _tidy(belief, rank)
+
+
+@kernel
+def fix_unknown(belief: Belief, h: Floats, scratch: Scratch) -> bool:
+    """If the unit-noise reading hᵀx sees an unknown direction, spend it on that, and leave K in `gain`."""
+    D, L, K, M = belief.D, belief.L, scratch.gain, scratch.wide
+    n, rank = D.shape[0], int(belief.rank[0])
+    # Rotate the columns until the reading sees only one.
+    seen, g = -1, 0.0
+    for j in range(rank):
+        total, magnitude = 0.0, 0.0
+        for i in range(n):
+            total += h[i] * D[i, j]
+            magnitude += abs(h[i] * D[i, j])
+        if _cleaned(total, magnitude) == 0.0:
+            continue
+        if seen < 0:
+            seen, g = j, total
+            continue
+        r = math.hypot(g, total)
+        cosine, sine, g = g / r, total / r, r
+        for i in range(n):
+            a, b = D[i, seen], D[i, j]
+            D[i, seen] = cosine * a + sine * b
+            D[i, j] = _cleaned(cosine * b - sine * a, abs(cosine * b) + abs(sine * a))
+    if seen < 0:
+        return False
+    for i in range(n):
+        K[i] = M[i, n] = D[i, seen] / g
+        D[i, seen] = 0.0
+    _tidy(belief, rank)
+    # The Joseph form, whose factor is [(I − K hᵀ) L, K].
+    for j in range(n):
+        f = 0.0
+        for i in range(n):
+            f += h[i] * L[i, j]
+        for i in range(n):
+            M[i, j] = L[i, j] - K[i] * f
+    triangularize(M, n + 1, L, scratch.vector, scratch.index)
+    return True

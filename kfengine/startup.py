@@ -1,0 +1,15 @@
+"""Loading the kernels ahead of the first event."""
+
+from collections.abc import Callable
+
+from kfengine.filter import Filter
+from kfengine.kernels.jit import is_cached
+from kfengine.kernels.run import run
+
+
+def warm_up(on_compile: Callable[[], None] | None = None) -> None:
+    """Load the kernels now. If they must be compiled, which takes a while, call `on_compile` first."""
+    if on_compile is not None and not is_cached(run):
+        on_compile()
+    model = {"type": "damped_velocity", "axes": ["x"], "time_constant": 1, "noise_density": 1}
+    Filter({"model": model, "sensors": {"s": {"observes": ["x"], "std": 1}}}).update_many([0.5, 1.5], [0, 1])
