@@ -48,7 +48,9 @@ class EventReader:
             return self._sensors[name]
         names = self._system.sensors
         if name is None:
-            raise InvalidError(f"sensor is required when there are several. Name one of {', '.join(names)}.", field)
+            raise InvalidError(
+                f"sensor is required when there are several. Name one of {', '.join(names)}.", field
+            )
         raise UnknownSensorError(f"There is no sensor {reprlib.repr(name)}. {suggest(name, names)}", field)
 
     def plain(self, time: Any, value: Any, name: Any, id: Any) -> Event | None:
@@ -71,7 +73,9 @@ class EventReader:
             if event is not None:
                 return event
         if not isinstance(raw, Mapping):
-            raise InvalidError(f'An event is an object such as {{"time": 1, "value": 2}}, not {reprlib.repr(raw)}.')
+            raise InvalidError(
+                f'An event is an object such as {{"time": 1, "value": 2}}, not {reprlib.repr(raw)}.'
+            )
         name = raw.get("type", "measurement")
         if not isinstance(name, str) or name not in _SCHEMAS:
             shown = reprlib.repr(name)

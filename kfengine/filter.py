@@ -96,7 +96,9 @@ class Filter:
         timeline = self._timeline
         at = None if time is None else to_nanoseconds(time, self._columns.unit)
         if timeline.newest is None:
-            raise NoEstimateError("There is no estimate yet. Send an event, or give the spec an initial.time.")
+            raise NoEstimateError(
+                "There is no estimate yet. Send an event, or give the spec an initial.time."
+            )
         at = timeline.newest if at is None else self._admission.time_of(at)
         earliest = timeline.log.time(0) if timeline.start is None else timeline.start
         if at < earliest:
@@ -137,7 +139,9 @@ class Filter:
         self, events: Sequence[Any], covariance: CovarianceForm = "full", measurements_only: bool = False
     ) -> list[dict[str, Any]]:
         """Apply events in order, and answer each as the service does: a refusal is a result, not an error."""
-        self._columns.to_json(np.empty((0, self._timeline.width)), [], [], covariance) if covariance != "full" else None
+        self._columns.to_json(
+            np.empty((0, self._timeline.width)), [], [], covariance
+        ) if covariance != "full" else None
         parsed: list[Event | Error] = []
         for raw in events:
             try:
@@ -203,7 +207,9 @@ class Filter:
             if event.id is not None:
                 document["id"] = event.id
             documents.append(document)
-        self._columns.to_json(out[:count], documents, [self._sizes[event.sensor] for event in batch], covariance)
+        self._columns.to_json(
+            out[:count], documents, [self._sizes[event.sensor] for event in batch], covariance
+        )
         return documents, error
 
     def update_many(self, times: ArrayLike, values: ArrayLike, sensor: str | None = None) -> Run:
@@ -240,7 +246,12 @@ class Filter:
                     stamps, snapped, breaks = self._plan(given, readings)
                     newest[done:] = snapped[done:]
             if error is not None:
-                out[done], newest[done], statuses[done], errors[done] = np.nan, timeline.newest or 0, "refused", error
+                out[done], newest[done], statuses[done], errors[done] = (
+                    np.nan,
+                    timeline.newest or 0,
+                    "refused",
+                    error,
+                )
                 done += 1
         return self._run(out, newest, source.size, statuses, errors)
 
@@ -273,7 +284,9 @@ class Filter:
         shown = np.where(np.abs(times) < 2**53, times / scale, whole + rest / scale) if rest.any() else whole
         covariances = out[:, columns.covariance].reshape(-1, n, n)
         nis, log_likelihoods = out[:, NIS], out[:, LOG_LIKELIHOOD]
-        return Run(shown, out[:, columns.state], covariances, innovations, nis, log_likelihoods, statuses, errors)
+        return Run(
+            shown, out[:, columns.state], covariances, innovations, nis, log_likelihoods, statuses, errors
+        )
 
 
 def _none_for_nan(value: Any) -> Any:
@@ -283,7 +296,7 @@ def _none_for_nan(value: Any) -> Any:
 def _refusal(error: Error, raw: Any) -> dict[str, Any]:
     document = {"status": "refused", "error": error.to_json()}
     id = raw.get("id") if isinstance(raw, Mapping) else None
-    if isinstance(id, str) and len(id) <= 256 and error.field != "id" or error.code == "id_conflict":
+    if (isinstance(id, str) and len(id) <= 256 and error.field != "id") or error.code == "id_conflict":
         document["id"] = str(id).encode(errors="backslashreplace").decode()
     return document
 
@@ -302,7 +315,9 @@ def _as_arrays(times: ArrayLike, values: ArrayLike, sensor: Sensor) -> tuple[NDA
             raise TypeError(readings.dtype)
         readings = readings.astype(float, copy=False)
     except (TypeError, ValueError, OverflowError):
-        raise InvalidError("values must be an array of numbers, with NaN for a missing one.", "values") from None
+        raise InvalidError(
+            "values must be an array of numbers, with NaN for a missing one.", "values"
+        ) from None
     if np.ma.is_masked(values):
         readings = np.where(np.ma.getmaskarray(values), np.nan, readings)
     if readings.ndim == 1 and (sensor.size == 1 or not readings.size):

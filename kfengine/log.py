@@ -113,7 +113,9 @@ class EventLog:
             positions = list(range(first, end))
             if end - first > 4 and event.numbers:
                 leading = self.pool[self.rows[first:end, OFFSET]]
-                positions = (first + np.flatnonzero(np.isnan(leading) | (leading == event.numbers[0]))).tolist()
+                positions = (
+                    first + np.flatnonzero(np.isnan(leading) | (leading == event.numbers[0]))
+                ).tolist()
         for position in positions:
             _, seq, kind, sensor, offset, stamp = self.rows[position].tolist()
             numbers = self.pool[offset : offset + len(event.numbers)]

@@ -17,7 +17,9 @@ def state_vector(system: System, x: Floats, L: Floats, unknown: int = 0, u: Floa
     """A flat `Belief`, in which nothing is known of the first `unknown` states."""
     D = np.diag((np.arange(len(x)) < unknown).astype(float))
     held = np.zeros(system.model.sizes[layout.HOLDS])
-    return np.concatenate([[unknown], x, L.ravel(), D.ravel(), np.zeros(system.inputs) if u is None else u, held])
+    return np.concatenate(
+        [[unknown], x, L.ravel(), D.ravel(), np.zeros(system.inputs) if u is None else u, held]
+    )
 
 
 def row_width(system: System) -> int:
@@ -46,7 +48,9 @@ def failure(status: int, system: System, start: float, end: float) -> Error:
                 system.sensor_at(name, t)
     except NumericalError as error:
         return error
-    problem = "An expression has no value" if status == layout.NO_VALUE else "A noise is not a valid covariance"
+    problem = (
+        "An expression has no value" if status == layout.NO_VALUE else "A noise is not a valid covariance"
+    )
     return NumericalError(f"{problem} between t = {start:g} and {end:g}. Check the spec there.", "time")
 
 

@@ -3,19 +3,19 @@
 import math
 
 from kfengine.kernels.factors import triangularize
-from kfengine.kernels.jit import Floats, kernel
+from kfengine.kernels.jit import Floats, inner
 from kfengine.kernels.layout import Belief, Scratch
 
 CANCELLED = 1e-11
 
 
-@kernel
+@inner
 def _cleaned(total: float, magnitude: float) -> float:
     """Zero for a sum that is only the rounding of its terms: against κ → ∞, any residue would count."""
     return 0.0 if abs(total) <= CANCELLED * magnitude < math.inf else total
 
 
-@kernel
+@inner
 def _tidy(belief: Belief, rank: int) -> None:
     """Drop empty columns, and rescale, which the limit ignores, so that D stays in range."""
     D, kept, largest = belief.D, 0, 0.0
@@ -33,7 +33,7 @@ def _tidy(belief: Belief, rank: int) -> None:
             D[i, j] = D[i, j] / largest if j < kept else 0.0
 
 
-@kernel
+@inner
 def carry_unknown(belief: Belief, F: Floats, column: Floats) -> None:
     """D ← F D."""
     D, rank = belief.D, int(belief.rank[0])
@@ -50,7 +50,7 @@ def carry_unknown(belief: Belief, F: Floats, column: Floats) -> None:
     _tidy(belief, rank)
 
 
-@kernel
+@inner
 def fix_unknown(belief: Belief, h: Floats, scratch: Scratch) -> bool:
     """If the unit-noise reading hᵀx sees an unknown direction, spend it on that, and leave K in `gain`."""
     D, L, K, M = belief.D, belief.L, scratch.gain, scratch.wide

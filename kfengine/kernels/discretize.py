@@ -2,7 +2,7 @@
 
 import math
 
-from kfengine.kernels.jit import Floats, kernel
+from kfengine.kernels.jit import Floats, inner
 from kfengine.kernels.layout import (
     DEPTH,
     DYNAMICS,
@@ -23,14 +23,14 @@ from kfengine.kernels.layout import (
 from kfengine.kernels.varying import is_covariance, refresh, spread_noise
 
 
-@kernel
+@inner
 def _copy(source: Floats, target: Floats) -> None:
     for i in range(source.shape[0]):
         for j in range(source.shape[1]):
             target[i, j] = source[i, j]
 
 
-@kernel
+@inner
 def _extend(first: Floats, then: Floats, scratch: Scratch) -> None:
     """Make `first` the step that does `first` and then `then`, which may be the same array."""
     n, width = first.shape
@@ -64,14 +64,14 @@ def _extend(first: Floats, then: Floats, scratch: Scratch) -> None:
     _copy(out, first)
 
 
-@kernel
+@inner
 def _stand_still(step: Floats) -> None:
     for i in range(step.shape[0]):
         for j in range(step.shape[1]):
             step[i, j] = 1.0 if i == j else 0.0
 
 
-@kernel
+@inner
 def continuous_step(model: Model, dt: float, scratch: Scratch) -> None:
     """Sum the series over a fraction of the gap, then double: one exponential over it all would cancel."""
     series, step = model.series, scratch.steps[0]
@@ -101,7 +101,7 @@ def continuous_step(model: Model, dt: float, scratch: Scratch) -> None:
         _extend(step, step, scratch)
 
 
-@kernel
+@inner
 def repeated_step(model: Model, count: int, scratch: Scratch) -> None:
     """`count` steps of a constant discrete model, by repeated squaring."""
     step, power = scratch.steps[0], scratch.steps[1]
@@ -117,7 +117,7 @@ def repeated_step(model: Model, count: int, scratch: Scratch) -> None:
             _extend(step, power, scratch)
 
 
-@kernel
+@inner
 def varying_steps(model: Model, t: float, count: int, scratch: Scratch) -> int:
     """`count` steps of a time-varying discrete model from time t."""
     n, p, q = model.sizes[STATES], model.sizes[INPUTS], model.sizes[NOISES]

@@ -2,12 +2,12 @@
 
 import math
 
-from kfengine.kernels.jit import Floats, Ints, kernel
+from kfengine.kernels.jit import Floats, Ints, inner
 
 ROUNDING = 1e-15
 
 
-@kernel
+@inner
 def square_root(
     a: Floats, n: int, scale: Floats, tolerance: float, root: Floats, pivots: Ints, floor: Floats
 ) -> int:
@@ -39,7 +39,7 @@ def square_root(
     return n
 
 
-@kernel
+@inner
 def cholesky(a: Floats, m: int) -> bool:
     """Replace the lower triangle by its factor. False unless `a` is positive definite."""
     for i in range(m):
@@ -56,7 +56,7 @@ def cholesky(a: Floats, m: int) -> bool:
     return True
 
 
-@kernel
+@inner
 def triangularize(M: Floats, columns: int, L: Floats, v: Floats, index: Ints) -> None:
     """Set L to a lower factor of M Mᵀ, over M's first `columns` (at least n) columns. Destroys M.
 
@@ -99,7 +99,7 @@ def triangularize(M: Floats, columns: int, L: Floats, v: Floats, index: Ints) ->
             L[i, j] = M[i, j] if j <= i else 0.0
 
 
-@kernel
+@inner
 def absorb(L: Floats, h: Floats, gain: Floats) -> float:
     """Update L for the reading hᵀx with unit noise, by Givens rotations. No covariance is subtracted.
 

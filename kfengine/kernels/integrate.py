@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from kfengine.kernels.factors import square_root
-from kfengine.kernels.jit import Floats, kernel
+from kfengine.kernels.jit import Floats, inner
 from kfengine.kernels.layout import (
     DYNAMICS,
     HOLD_AT,
@@ -61,7 +61,7 @@ SOLUTION, ERROR, STAGES = 7, 8, 9
 MEAN, INNOVATION, HQ, HF, REACH, STD, Q_STD, J_STD, TERMS = range(9)
 
 
-@kernel
+@inner
 def _slope(model: Model, belief: Belief, t: float, y: Floats, dy: Floats, scratch: Scratch) -> int:
     n = belief.x.shape[0]
     b = 3 * n
@@ -114,7 +114,7 @@ def _slope(model: Model, belief: Belief, t: float, y: Floats, dy: Floats, scratc
     return OK
 
 
-@kernel
+@inner
 def _attempt(model: Model, belief: Belief, t: float, h: float, scratch: Scratch) -> int:
     """Take one step of length h, leaving its solution and error estimate in the scratch."""
     n, stages = belief.x.shape[0], scratch.stages
@@ -142,7 +142,7 @@ def _attempt(model: Model, belief: Belief, t: float, h: float, scratch: Scratch)
     return OK
 
 
-@kernel
+@inner
 def _guess_reach(model: Model, n: int, span: float, scratch: Scratch) -> None:
     """Guess the variance that the span's noise gives each state, as a yardstick in that state's units."""
     reach, A, slopes = scratch.terms[REACH], model.matrices[DYNAMICS], scratch.stages
@@ -155,12 +155,12 @@ def _guess_reach(model: Model, n: int, span: float, scratch: Scratch) -> None:
                     reach[i] += (0.5 * A[i, j] * span) ** 2 * reach[j] if j != i else 0.0
 
 
-@kernel
+@inner
 def _share(error: float, size: float) -> float:
     return abs(error) / size if size > 0.0 else 0.0
 
 
-@kernel
+@inner
 def _error(belief: Belief, scratch: Scratch) -> float:
     """The step's largest error, each entry judged against its own size and the states' uncertainty."""
     n, y, error = belief.x.shape[0], scratch.stages[SOLUTION], scratch.stages[ERROR]
@@ -191,7 +191,7 @@ def _error(belief: Belief, scratch: Scratch) -> float:
     return worst / TOLERANCE
 
 
-@kernel
+@inner
 def _accept(belief: Belief, scratch: Scratch) -> None:
     n, y, root = belief.x.shape[0], scratch.stages[SOLUTION], scratch.root
     for i in range(n):
@@ -219,8 +219,10 @@ def _accept(belief: Belief, scratch: Scratch) -> None:
     spread(belief, y, scratch)
 
 
-@kernel
-def integrate(model: Model, belief: Belief, t: float, span: float, work: int, scratch: Scratch) -> tuple[int, int]:
+@inner
+def integrate(
+    model: Model, belief: Belief, t: float, span: float, work: int, scratch: Scratch
+) -> tuple[int, int]:
     """Carry the belief from time t over `span` seconds. Returns a status and the work left."""
     n, q = belief.x.shape[0], model.sizes[NOISES]
     cost = 7 * (3 * max(n, q) ** 3 + 10 * model.code.shape[0] + 300)

@@ -37,9 +37,15 @@ def kernel(function: Function) -> Function:
     return cast(Function, numba.njit(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function))
 
 
+def inner(function: Function) -> Function:
+    """A `kernel` that only other kernels may call. Without a way in from Python it compiles far sooner."""
+    options = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True, **_OPTIONS}
+    return cast(Function, numba.njit(**options)(function))
+
+
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, and cache it where a folder is writable."""
-    compiled: Any = numba.njit(**_OPTIONS)(function)
+    compiled: Any = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
     with suppress(RuntimeError):
         compiled._cache = _Cache(function)
     return cast(Function, compiled)

@@ -6,7 +6,7 @@ import numpy as np
 
 from kfengine.kernels.discretize import continuous_step, repeated_step, varying_steps
 from kfengine.kernels.integrate import STAGES, TERMS, integrate
-from kfengine.kernels.jit import Floats, Ints, entry, kernel
+from kfengine.kernels.jit import Floats, Ints, entry, inner
 from kfengine.kernels.layout import (
     DISCRETE,
     HOLD_AT,
@@ -41,13 +41,13 @@ LARGEST = 1e300
 UNDETERMINED_WIDENING = 1e12
 
 
-@kernel
+@inner
 def _between(start: int, end: int) -> float:
     """Nanoseconds from one time to a later one. Unsigned, since the gap may exceed 292 years."""
     return float(np.uint64(end) - np.uint64(start))
 
 
-@kernel
+@inner
 def _propagate(model: Model, belief: Belief, t: float, gap: float, scratch: Scratch) -> int:
     """Carry the belief from t seconds over `gap` nanoseconds."""
     if model.sizes[DISCRETE]:
@@ -84,8 +84,10 @@ def _propagate(model: Model, belief: Belief, t: float, gap: float, scratch: Scra
     return OK
 
 
-@kernel
-def _apply(model: Model, belief: Belief, t: float, event: Ints, data: Floats, row: Floats, scratch: Scratch) -> int:
+@inner
+def _apply(
+    model: Model, belief: Belief, t: float, event: Ints, data: Floats, row: Floats, scratch: Scratch
+) -> int:
     """Apply an event at its own time, and note in `row` how surprising it was."""
     n, kind, sensor = belief.x.shape[0], event[KIND], event[SENSOR]
     row[NIS] = row[LOG_LIKELIHOOD] = math.nan
@@ -111,7 +113,7 @@ def _apply(model: Model, belief: Belief, t: float, event: Ints, data: Floats, ro
     return OK
 
 
-@kernel
+@inner
 def _in_range(belief: Belief) -> bool:
     n, total = belief.x.shape[0], 0.0
     for i in range(n):
@@ -123,7 +125,7 @@ def _in_range(belief: Belief) -> bool:
     return total < LARGEST
 
 
-@kernel
+@inner
 def _report(belief: Belief, row: Floats) -> None:
     n, L = belief.x.shape[0], belief.L
     P, flags = ESTIMATE + n, ESTIMATE + n + n * n
@@ -173,10 +175,17 @@ def run(
     """
     n, p, size = sizes[STATES], sizes[INPUTS], matrices.shape[1]
     # Models are shared, so one whose matrices vary is evaluated in a copy.
-    model = Model(sizes, sensors, matrices.copy() if len(targets) else matrices, series, code, constants, targets)
+    model = Model(
+        sizes, sensors, matrices.copy() if len(targets) else matrices, series, code, constants, targets
+    )
     L, D, u = 1 + n, 1 + n + n * n, 1 + n + 2 * n * n
     belief = Belief(
-        state[:1], state[1:L], state[L:D].reshape(n, n), state[D:u].reshape(n, n), state[u : u + p], state[u + p :]
+        state[:1],
+        state[1:L],
+        state[L:D].reshape(n, n),
+        state[D:u].reshape(n, n),
+        state[u : u + p],
+        state[u + p :],
     )
     squares, vectors = np.empty((4, size, size)), np.empty((5 + TERMS, 2 * size))
     width = ESTIMATE + n * (n + 2) + sizes[WIDEST]
@@ -208,10 +217,14 @@ def run(
         row = out[index] if index >= 0 else unreported
         event, status = log[position], OK
         if event[TIME] > now:
-            status = _propagate(model, belief, _between(origin, now) / 1e9, _between(now, event[TIME]), scratch)
+            status = _propagate(
+                model, belief, _between(origin, now) / 1e9, _between(now, event[TIME]), scratch
+            )
             now = event[TIME]
         if status == OK:
-            status = _apply(model, belief, _between(origin, now) / 1e9, event, pool[event[OFFSET] :], row, scratch)
+            status = _apply(
+                model, belief, _between(origin, now) / 1e9, event, pool[event[OFFSET] :], row, scratch
+            )
         if status == OK and not _in_range(belief):
             status = OVERFLOW
         if status != OK:

@@ -3,7 +3,7 @@
 import math
 
 from kfengine.kernels.factors import ROUNDING, square_root
-from kfengine.kernels.jit import Floats, kernel
+from kfengine.kernels.jit import Floats, inner
 from kfengine.kernels.layout import (
     NO_VALUE,
     NOISE,
@@ -20,7 +20,7 @@ from kfengine.kernels.tape import evaluate
 SLACK = 1e-9
 
 
-@kernel
+@inner
 def refresh(model: Model, t: float, first: int, last: int, scratch: Scratch) -> int:
     """Bring matrices `first` to `last` up to time t."""
     if scratch.clock[0] != t:
@@ -40,7 +40,7 @@ def refresh(model: Model, t: float, first: int, last: int, scratch: Scratch) -> 
     return OK
 
 
-@kernel
+@inner
 def is_covariance(a: Floats, n: int, scratch: Scratch) -> bool:
     """Whether `a` is symmetric and positive semidefinite, relative to its own diagonal."""
     rest, scale = scratch.square, scratch.scale
@@ -57,7 +57,7 @@ def is_covariance(a: Floats, n: int, scratch: Scratch) -> bool:
     return True
 
 
-@kernel
+@inner
 def spread_noise(model: Model, W: Floats, at: int, row: Floats) -> None:
     """Put G N Gᵀ in the n columns of W from `at`."""
     n, q = model.sizes[STATES], model.sizes[NOISES]

@@ -25,7 +25,9 @@ def apply_change(spec: Spec, system: System, change: ModelEvent, limits: Limits)
         new = _shape(change.model, limits)
         for what, old in _shape(spec.model, limits).items():
             if new[what] != old:
-                detail = f"model must keep its {what} ({old}) but has {new[what]}. Start another filter for that."
+                detail = (
+                    f"model must keep its {what} ({old}) but has {new[what]}. Start another filter for that."
+                )
                 raise InvalidError(detail, "model")
     sensors = spec.sensors | (change.sensors or {})
     spec = spec.model_copy(update={"model": change.model or spec.model, "sensors": sensors})

@@ -9,7 +9,15 @@ from kfengine.errors import InvalidError
 from kfengine.kernels.jit import Floats
 from kfengine.limits import Limits
 from kfengine.spec.matrices import Entries, read_covariance, read_matrix, read_std
-from kfengine.spec.schema import Continuous, DampedVelocity, Discrete, Kinematic, Markov, ModelSpec, Oscillator
+from kfengine.spec.schema import (
+    Continuous,
+    DampedVelocity,
+    Discrete,
+    Kinematic,
+    Markov,
+    ModelSpec,
+    Oscillator,
+)
 
 _SUFFIXES = ("", "_rate", "_accel")
 _ORDERS = {"random_walk": 1, "gauss_markov": 1, "constant_acceleration": 3, "singer": 3}
@@ -37,14 +45,18 @@ def read_dynamics(model: ModelSpec, limits: Limits) -> Dynamics:
 
 
 def _general(model: Continuous | Discrete, limits: Limits) -> Dynamics:
-    keys = ("dynamics", "noise_density") if isinstance(model, Continuous) else ("transition", "noise_covariance")
+    keys = (
+        ("dynamics", "noise_density") if isinstance(model, Continuous) else ("transition", "noise_covariance")
+    )
     square, noise = (getattr(model, key) for key in keys)
     n = len(square)
     check_limit(n, limits.states, "states", f"model.{keys[0]}")
     A = read_matrix(square, f"model.{keys[0]}", n, n, "square")
     states = model.states or [f"x{i}" for i in range(n)]
     if len(states) != n:
-        raise InvalidError(f"model.states needs {n} names, one for each row, but got {len(states)}.", "model.states")
+        raise InvalidError(
+            f"model.states needs {n} names, one for each row, but got {len(states)}.", "model.states"
+        )
 
     def gain(key: str, default: Floats, what: str) -> Entries:
         value, name = getattr(model, key), f"model.{key}"

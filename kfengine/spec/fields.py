@@ -131,7 +131,9 @@ class Strict(BaseModel):
         if isinstance(data, Mapping):
             for key in data:
                 if key not in cls.model_fields:
-                    raise InvalidError(f"is not a known key. {suggest(key, cls.model_fields)}", str(key)[:128])
+                    raise InvalidError(
+                        f"is not a known key. {suggest(key, cls.model_fields)}", str(key)[:128]
+                    )
         return data
 
 
@@ -158,7 +160,10 @@ def validate(schema: type[Parsed], data: Any) -> Parsed:
         path, problem = [*path, "type"], 'is required. Add it, for example "constant_velocity"'
     elif error["type"] == "union_tag_invalid":
         types = context["expected_tags"].replace("'", "").split(", ")
-        path, problem = [*path, "type"], f"cannot be {reprlib.repr(context['tag'])}. {suggest(context['tag'], types)}"
+        path, problem = (
+            [*path, "type"],
+            f"cannot be {reprlib.repr(context['tag'])}. {suggest(context['tag'], types)}",
+        )
     elif error["type"] in ("model_type", "model_attributes_type", "dict_type"):
         problem = f"takes a JSON object but got {got}"
     elif error["type"] in ("greater_than_equal", "less_than_equal"):

@@ -29,8 +29,12 @@ def read_matrix(value: Any, name: str, rows: int | None, columns: int | None, wh
     shape = len(value), len(value[0])
     wanted = rows or shape[0], columns or shape[1]
     if shape != wanted:
-        raise InvalidError(f"{name} must be {wanted[0]}×{wanted[1]} ({why}) but is {shape[0]}×{shape[1]}.", name)
-    texts = [(i, j, entry) for i, row in enumerate(value) for j, entry in enumerate(row) if isinstance(entry, str)]
+        raise InvalidError(
+            f"{name} must be {wanted[0]}×{wanted[1]} ({why}) but is {shape[0]}×{shape[1]}.", name
+        )
+    texts = [
+        (i, j, entry) for i, row in enumerate(value) for j, entry in enumerate(row) if isinstance(entry, str)
+    ]
     numbers = [[0.0 if isinstance(entry, str) else entry for entry in row] for row in value]
     return Entries(name, np.array(numbers, float), texts)
 

@@ -127,7 +127,9 @@ class SensorSpec(Strict):
     std: VaryingVector | None = None
     covariance: VaryingCovariance | None = None
     noise_density: VaryingCovariance | None = Field(None, description="Makes the sensor continuous.")
-    max_hold: Duration | None = Field(None, description="Seconds for which a continuous sensor's value holds.")
+    max_hold: Duration | None = Field(
+        None, description="Seconds for which a continuous sensor's value holds."
+    )
     bias: Bias | None = None
 
     @model_validator(mode="after")

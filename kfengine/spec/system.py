@@ -67,11 +67,15 @@ class System:
     def _matrices_at(self, t: float, first: int, last: int) -> Floats:
         matrices = self.model.matrices[first : last + 1].copy()
         registers = evaluate_tape(self.model.code, self.model.constants, float(t))
-        for (register, matrix, i, j, squared), (field, text) in zip(self.model.targets, self.sources, strict=True):
+        for (register, matrix, i, j, squared), (field, text) in zip(
+            self.model.targets, self.sources, strict=True
+        ):
             if first <= matrix <= last:
                 value = float(registers[register])
                 if not np.isfinite(value) or (squared and value < 0):
-                    raise NumericalError(f"{field} has no valid value at t = {t:g}: {text!r} is {value}.", field)
+                    raise NumericalError(
+                        f"{field} has no valid value at t = {t:g}: {text!r} is {value}.", field
+                    )
                 matrices[matrix - first, i, j] = value * value if squared else value
         return matrices
 
@@ -107,7 +111,9 @@ def _added_states(spec: Spec, own: list[str], limits: Limits) -> tuple[list[_Sha
     check_limit(len(own) + len(disturbances), limits.states, "states", "model.disturbances")
     for i, item in enumerate(disturbances):
         field = f"model.disturbances.{i}"
-        drives = _state_index(item.drives, own + [other.name for other in disturbances[:i]], f"{field}.drives")
+        drives = _state_index(
+            item.drives, own + [other.name for other in disturbances[:i]], f"{field}.drives"
+        )
         added.append(_Shaping(item.name, f"{field}.name", item.std**2, item.time_constant, drives))
     check_limit(len(spec.sensors), limits.sensors, "sensors", "sensors")
     for index, (name, sensor) in enumerate(spec.sensors.items()):
@@ -118,7 +124,9 @@ def _added_states(spec: Spec, own: list[str], limits: Limits) -> tuple[list[_Sha
             check_limit(len(own) + len(added) + size, limits.states, "states", f"{field}.bias")
             variances = np.diag(read_std(sensor.bias.std, f"{field}.bias.std", size, positive=False).numbers)
             for i, variance in enumerate(variances):
-                added.append(_Shaping(f"{name}_bias_{i}", f"{field}.bias", variance, sensor.bias.time_constant))
+                added.append(
+                    _Shaping(f"{name}_bias_{i}", f"{field}.bias", variance, sensor.bias.time_constant)
+                )
         sensors[name] = Sensor(name, index, size, sensor.noise_density is not None, sensor.max_hold, bias_at)
     return added, sensors
 
@@ -133,10 +141,14 @@ def _state_names(spec: Spec, own: list[str], added: list[_Shaping]) -> list[str]
     return names
 
 
-def read_sensor_matrix(value: list[list[float | str]], field: str, sensor: Sensor, own: int, n: int) -> Entries:
+def read_sensor_matrix(
+    value: list[list[float | str]], field: str, sensor: Sensor, own: int, n: int
+) -> Entries:
     """H over all n states, from a matrix over the model's own or over all. The sensor's biases are added."""
     columns = n if len(value[0]) == n else own
-    given = read_matrix(value, field, sensor.size, columns, "a row for each component, a column for each state")
+    given = read_matrix(
+        value, field, sensor.size, columns, "a row for each component, a column for each state"
+    )
     H = np.zeros((sensor.size, n))
     H[:, :columns] = given.numbers
     if sensor.bias_at is not None:
@@ -159,7 +171,9 @@ def _augment(dynamics: Dynamics, added: list[_Shaping], step: float | None) -> l
     """A, B, G and N with the shaping filters."""
     extra, (own, noises) = len(added), dynamics.G.numbers.shape
     parts = dynamics.A, dynamics.B, dynamics.G, dynamics.N
-    A, B, G, N = (np.pad(part.numbers, ((0, extra), (0, 0 if part is dynamics.B else extra))) for part in parts)
+    A, B, G, N = (
+        np.pad(part.numbers, ((0, extra), (0, 0 if part is dynamics.B else extra))) for part in parts
+    )
     for k, state in enumerate(added):
         i, j, rate = own + k, noises + k, 1 / state.time_constant
         G[i, j] = 1
@@ -169,7 +183,9 @@ def _augment(dynamics: Dynamics, added: list[_Shaping], step: float | None) -> l
             A[i, i], N[j, j] = np.exp(-step * rate), -state.variance * np.expm1(-2 * step * rate)
         if state.drives is not None:
             A[state.drives, i] = 1
-    return [Entries(part.name, full, part.expressions) for part, full in zip(parts, (A, B, G, N), strict=True)]
+    return [
+        Entries(part.name, full, part.expressions) for part, full in zip(parts, (A, B, G, N), strict=True)
+    ]
 
 
 def _prior(spec: Spec, dynamics: Dynamics, added: list[_Shaping]) -> tuple[Floats, Floats]:
@@ -179,7 +195,9 @@ def _prior(spec: Spec, dynamics: Dynamics, added: list[_Shaping]) -> tuple[Float
         state = np.atleast_1d(spec.initial.state)
         if len(state) != own:
             names = ", ".join(dynamics.states)
-            raise InvalidError(f"initial.state takes {own} values ({names}) but got {len(state)}.", "initial.state")
+            raise InvalidError(
+                f"initial.state takes {own} values ({names}) but got {len(state)}.", "initial.state"
+            )
         if np.abs(state).max() > 1e290:
             raise InvalidError("initial.state has a value past 1e290. Use larger units.", "initial.state")
         x[:own] = state
