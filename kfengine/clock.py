@@ -21,7 +21,8 @@ YEAR = 366 * DAY
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _RFC_3339 = re.compile(
-    r"(\d{4})-(\d\d)-(\d\d)[Tt ](\d\d):(\d\d):([0-5]\d|60)(?:\.(\d+))?(?:[Zz]|([+-])([01]\d|2[0-3]):?([0-5]\d))?",
+    r"(\d{4})-(\d\d)-(\d\d)[Tt ](\d\d):(\d\d):([0-5]\d|60)(?:\.(\d+))?"
+    r"(?:[Zz]|([+-])([01]\d|2[0-3]):?([0-5]\d))?",
     re.ASCII,
 )
 
@@ -91,7 +92,7 @@ def duration_ns(seconds: float) -> int:
 
 
 class Grid:
-    """The times at which a discrete model exists. The step stays a fraction, so that 1/60 s does not drift."""
+    """A discrete model's times. The step stays a fraction, so that 1/60 s does not drift."""
 
     def __init__(self, step: float, tolerance: float) -> None:
         self._step = step

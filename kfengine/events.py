@@ -105,8 +105,8 @@ class EventReader:
         values = values if isinstance(values, list) else [values]
         if len(values) != sensor.size:
             raise InvalidError(
-                f"sensors.{sensor.name} takes {sensor.size} value{'s' * (sensor.size > 1)} but got {len(values)}. "
-                "Send null for a missing one.",
+                f"sensors.{sensor.name} takes {sensor.size} value{'s' * (sensor.size > 1)} "
+                f"but got {len(values)}. Send null for a missing one.",
                 "value",
             )
         numbers = [math.nan if value is None else value for value in values]

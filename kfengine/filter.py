@@ -1,23 +1,22 @@
 """The filter as its users see it."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from time import time_ns
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from kfengine.admission import Admission
-from kfengine.clock import DAY, SCALES, all_to_nanoseconds, from_nanoseconds, to_nanoseconds
-from kfengine.errors import Error, InvalidError, NoEstimateError
+from kfengine.clock import DAY, from_nanoseconds, to_nanoseconds
+from kfengine.errors import Error, NoEstimateError
 from kfengine.events import UNTIMED, Event, EventReader
-from kfengine.kernels.jit import Floats, Ints
+from kfengine.kernels.jit import Floats
 from kfengine.kernels.run import LOG_LIKELIHOOD, NIS
 from kfengine.limits import DEFAULT_LIMITS, Limits
-from kfengine.results import Columns, CovarianceForm, Estimate, Result, Run
+from kfengine.results import Columns, CovarianceForm, Estimate, Result, Run, check_form
 from kfengine.spec.schema import Spec
-from kfengine.spec.system import Sensor, build_system
+from kfengine.spec.system import build_system
+from kfengine.tables import as_arrays, plan
 from kfengine.timeline import Timeline
 
 # Events staged behind one that fails are staged again, so batches restart small and grow to this.
@@ -111,7 +110,7 @@ class Filter:
         return Result(self._columns, row, seq, newest, status, self._sizes[event.sensor], replayed, event.id)
 
     def _enter(self, event: Event) -> tuple[Floats, int, int, str, int]:
-        """Admit and apply one event. Returns the row, its seq, the newest time, its status and the replays."""
+        """Admit and apply one event. Returns its row and seq, the newest time, its status and replays."""
         timeline, admission = self._timeline, self._admission
         log, newest = timeline.log, timeline.newest
         refused_jump, admission.refused_jump = admission.refused_jump, None
@@ -139,9 +138,7 @@ class Filter:
         self, events: Sequence[Any], covariance: CovarianceForm = "full", measurements_only: bool = False
     ) -> list[dict[str, Any]]:
         """Apply events in order, and answer each as the service does: a refusal is a result, not an error."""
-        self._columns.to_json(
-            np.empty((0, self._timeline.width)), [], [], covariance
-        ) if covariance != "full" else None
+        check_form(covariance)
         parsed: list[Event | Error] = []
         for raw in events:
             try:
@@ -154,17 +151,18 @@ class Filter:
             done = len(results)
             times, batch = self._in_order(parsed, done, min(done + room, len(parsed)))
             event = parsed[done]
-            if batch:
-                applied, event = self._append_all(times, batch, covariance)  # type: ignore[assignment]
+            refusal = event if isinstance(event, Error) else None
+            if len(batch) > 1:
+                applied, refusal = self._append_all(times, batch, covariance)
                 results += applied
-                room = min(2 * room, _LARGEST_BATCH) if event is None else 1
             elif isinstance(event, Event):
                 try:
                     results.append(self._apply(event).to_json(covariance))
                 except Error as error:
-                    event = error
-            if isinstance(event, Error):
-                results.append(_refusal(event, events[len(results)]))
+                    refusal = error
+            if refusal is not None:
+                results.append(_refusal(refusal, events[len(results)]))
+            room = min(2 * room, _LARGEST_BATCH) if refusal is None else 2
         return results
 
     def _in_order(self, parsed: list[Event | Error], start: int, stop: int) -> tuple[list[int], list[Event]]:
@@ -173,6 +171,7 @@ class Filter:
         times: list[int] = []
         batch: list[Event] = []
         ids: set[str] = set()
+        quiet = admission.max_gap or DAY
         for index in range(start, stop):
             event = parsed[index]
             if newest is None or isinstance(event, Error) or event.change is not None:
@@ -183,7 +182,7 @@ class Filter:
                     time = admission.time_of(time)
                 except Error:
                     break
-            if time <= newest or admission.is_jump(newest, time):
+            if time <= newest or (time - newest > quiet and admission.is_jump(newest, time)):
                 break
             if event.id is not None:
                 if event.id in ids or log.last_with_id(event.id) is not None:
@@ -218,9 +217,9 @@ class Filter:
         The result is that of calling `update` on each, except that a refusal is noted and stops nothing.
         """
         source = self._reader.sensor(sensor)
-        given, readings = _as_arrays(times, values, source)
+        given, readings = as_arrays(times, values, source)
         total, timeline = len(given), self._timeline
-        stamps, snapped, breaks = self._plan(given, readings)
+        stamps, snapped, breaks = plan(given, readings, self._columns.unit, self._admission)
         out, newest = np.empty((total, timeline.width)), snapped.copy()
         statuses, errors = ["applied"] * total, {}
         done, room = 0, _LARGEST_BATCH
@@ -243,7 +242,7 @@ class Filter:
                 except Error as refusal:
                     error = refusal
                 if last is None and timeline.newest is not None and self._admission.grid is not None:
-                    stamps, snapped, breaks = self._plan(given, readings)
+                    stamps, snapped, breaks = plan(given, readings, self._columns.unit, self._admission)
                     newest[done:] = snapped[done:]
             if error is not None:
                 out[done], newest[done], statuses[done], errors[done] = (
@@ -253,40 +252,7 @@ class Filter:
                     error,
                 )
                 done += 1
-        return self._run(out, newest, source.size, statuses, errors)
-
-    def _plan(self, given: NDArray[Any], readings: Floats) -> tuple[Ints, Ints, Ints]:
-        """The stamps; the times, UNTIMED for a row that needs a closer look; and where a batch must end."""
-        admission, unit = self._admission, self._columns.unit
-        stamps = all_to_nanoseconds(given, unit)
-        if stamps is not None and admission.grid is None:
-            times = stamps.copy()
-        else:
-            stamps, times = np.full(len(given), UNTIMED), np.full(len(given), UNTIMED)
-            for i, time in enumerate(given):
-                with suppress(Error):
-                    stamps[i] = stamp = to_nanoseconds(time, unit)
-                    times[i] = admission.time_of(stamp)
-        if np.isinf(readings).any():
-            times[np.isinf(readings).any(axis=1)] = UNTIMED
-        gaps = np.diff(times).view(np.uint64)
-        ends = (times[1:] <= times[:-1]) | (gaps > (admission.max_gap or DAY))
-        if admission.max_gap is None:
-            ends &= (times[1:] <= times[:-1]) | ((times[1:] > time_ns()) & (times[:-1] <= time_ns() + DAY))
-        return stamps, times, np.append(np.flatnonzero(ends) + 1, len(times))
-
-    def _run(self, out: Floats, times: Ints, size: int, statuses: list[str], errors: dict[int, Error]) -> Run:
-        columns, n, scale = self._columns, len(self.states), SCALES[self._columns.unit]
-        innovations = out[:, columns.innovation][:, :size]
-        innovations[np.isnan(out[:, NIS])] = np.nan
-        whole, rest = np.divmod(times, scale)
-        # Dividing rounds once, as `update` does, for every time that a double holds exactly.
-        shown = np.where(np.abs(times) < 2**53, times / scale, whole + rest / scale) if rest.any() else whole
-        covariances = out[:, columns.covariance].reshape(-1, n, n)
-        nis, log_likelihoods = out[:, NIS], out[:, LOG_LIKELIHOOD]
-        return Run(
-            shown, out[:, columns.state], covariances, innovations, nis, log_likelihoods, statuses, errors
-        )
+        return self._columns.to_run(out, newest, source.size, statuses, errors)
 
 
 def _none_for_nan(value: Any) -> Any:
@@ -296,36 +262,6 @@ def _none_for_nan(value: Any) -> Any:
 def _refusal(error: Error, raw: Any) -> dict[str, Any]:
     document = {"status": "refused", "error": error.to_json()}
     id = raw.get("id") if isinstance(raw, Mapping) else None
-    if (isinstance(id, str) and len(id) <= 256 and error.field != "id") or error.code == "id_conflict":
+    if isinstance(id, str) and len(id) <= 256:
         document["id"] = str(id).encode(errors="backslashreplace").decode()
     return document
-
-
-def _as_arrays(times: ArrayLike, values: ArrayLike, sensor: Sensor) -> tuple[NDArray[Any], Floats]:
-    # A list keeps its own types: NumPy would round large integers that stand beside a float.
-    mixed = isinstance(times, list | tuple) and {type(time) for time in times} not in ({float}, {int})
-    given = np.array(times, object) if mixed else np.asarray(times)
-    if given.ndim != 1:
-        raise InvalidError(f"times must have shape (N,) but has {given.shape}.", "times")
-    try:
-        readings = np.asarray(values)
-        if readings.dtype.kind not in "fiuO" or (
-            readings.dtype.kind == "O" and any(isinstance(v, str | bool) for v in readings.flat)
-        ):
-            raise TypeError(readings.dtype)
-        readings = readings.astype(float, copy=False)
-    except (TypeError, ValueError, OverflowError):
-        raise InvalidError(
-            "values must be an array of numbers, with NaN for a missing one.", "values"
-        ) from None
-    if np.ma.is_masked(values):
-        readings = np.where(np.ma.getmaskarray(values), np.nan, readings)
-    if readings.ndim == 1 and (sensor.size == 1 or not readings.size):
-        readings = readings.reshape(-1, sensor.size)
-    if readings.shape != (len(given), sensor.size):
-        raise InvalidError(
-            f"values must have shape {(len(given), sensor.size)}, a row for each time and a column for each "
-            f"component of sensors.{sensor.name}, but has {readings.shape}.",
-            "values",
-        )
-    return given, readings

@@ -1,5 +1,6 @@
 """A filter's accepted events, in time order with ties by arrival, as arrays that the kernels read."""
 
+from struct import Struct, pack_into
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from kfengine.events import UNTIMED, Event
 from kfengine.kernels.jit import Floats, Ints
 from kfengine.kernels.layout import KIND, MEASUREMENT, OFFSET, SENSOR, SEQ, STAMP, TIME
 from kfengine.spec.schema import ModelEvent
+
+_ROW = Struct(f"{STAMP + 1}q")
 
 
 def grown(array: NDArray[Any], length: int) -> NDArray[Any]:
@@ -24,14 +27,23 @@ class EventLog:
     def __init__(self) -> None:
         self.rows: Ints = np.empty((4, STAMP + 1), np.int64)
         self.pool: Floats = np.empty(8)
+        # Packing into the arrays' memory is several times quicker than NumPy's assignment of a few numbers.
+        self._row_bytes, self._pool_bytes = self.rows.data, self.pool.data
         self.length = 0
         self._used = 0
         self._ids: dict[int, str] = {}
         self._changes: dict[int, ModelEvent] = {}
         self._by_id: dict[str, list[tuple[int, int]]] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if not isinstance(value, memoryview)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._reserve(0, 0)
+
     def time(self, position: int) -> int:
-        return int(self.rows[position, TIME])
+        return self._row_bytes[position, TIME]
 
     def count_until(self, time: int) -> int:
         """How many events are at or before `time`."""
@@ -50,14 +62,17 @@ class EventLog:
             self.rows = grown(self.rows, self.length + events)
         if self._used + numbers >= len(self.pool):
             self.pool = grown(self.pool, self._used + numbers + 1)
+        self._row_bytes, self._pool_bytes = self.rows.data, self.pool.data
 
     def stage(self, position: int, time: int, event: Event) -> None:
         used, size, length = self._used, len(event.numbers), self.length
-        self._reserve(1, size)
+        if length == len(self.rows) or used + size >= len(self.pool):
+            self._reserve(1, size)
         if position < length:
             self.rows[position + 1 : length + 1] = self.rows[position:length]
-        self.rows[position] = time, length + 1, event.kind, event.sensor, used, event.stamp
-        self.pool[used : used + size] = event.numbers
+        row = time, length + 1, event.kind, event.sensor, used, event.stamp
+        _ROW.pack_into(self._row_bytes, _ROW.size * position, *row)
+        pack_into(f"{size}d", self._pool_bytes, 8 * used, *event.numbers)
 
     def drop(self, position: int) -> None:
         """Undo `stage`."""
@@ -73,8 +88,8 @@ class EventLog:
             fields += time, seq, kind, sensor, used + len(numbers), stamp
             numbers += values
         self._reserve(len(events), len(numbers))
-        self.rows[self.length : seq].reshape(-1)[:] = fields
-        self.pool[used : used + len(numbers)] = numbers
+        pack_into(f"{len(fields)}q", self._row_bytes, _ROW.size * self.length, *fields)
+        pack_into(f"{len(numbers)}d", self._pool_bytes, 8 * used, *numbers)
 
     def keep(self, time: int, event: Event) -> None:
         self.length += 1

@@ -8,12 +8,20 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kfengine.clock import from_nanoseconds
+from kfengine.clock import SCALES, from_nanoseconds
 from kfengine.errors import Error, InvalidError
-from kfengine.kernels.jit import Floats
+from kfengine.kernels.jit import Floats, Ints
 from kfengine.kernels.run import ANY_UNDETERMINED, ESTIMATE, LOG_LIKELIHOOD, NIS
 
 CovarianceForm = Literal["full", "diagonal", "none"]
+_KEYS = {"full": "covariance", "diagonal": "variance", "none": None}
+
+
+def check_form(form: str) -> str | None:
+    """The key under which this form of the covariance is sent."""
+    if form not in _KEYS:
+        raise InvalidError(f"covariance is full, diagonal or none, not {form!r}.", "covariance")
+    return _KEYS[form]
 
 
 class Columns(NamedTuple):
@@ -41,22 +49,34 @@ class Columns(NamedTuple):
         covariances = rows[:, self.covariance].reshape(-1, n, n)
         if form == "diagonal":
             covariances = covariances.diagonal(axis1=1, axis2=2).copy()
-        elif form not in ("full", "none"):
-            raise InvalidError(f"covariance is full, diagonal or none, not {form!r}.", "covariance")
-        key, at = {"full": "covariance", "diagonal": "variance"}.get(form), self.innovation.start
-        innovations = rows[:, at:].tolist()
-        for i, (document, state, covariance, (nis, log_likelihood, unknown)) in enumerate(
-            zip(documents, rows[:, self.state], covariances, rows[:, :ESTIMATE].tolist(), strict=True)
-        ):
-            document["state"] = state
+        key, states, innovations = check_form(form), rows[:, self.state], rows[:, self.innovation].tolist()
+        for i, (nis, log_likelihood, unknown) in enumerate(rows[:, :ESTIMATE].tolist()):
+            document = documents[i]
+            document["state"] = states[i]
             if key:
-                document[key] = covariance
+                document[key] = covariances[i]
             if not math.isnan(nis):
-                document["innovation"] = [v if v == v else None for v in innovations[i][: sizes[i]]]
+                innovation = innovations[i][: sizes[i]]
+                if math.isnan(sum(innovation)):
+                    innovation = [None if math.isnan(value) else value for value in innovation]
+                document["innovation"] = innovation
                 document["nis"] = nis
                 document["log_likelihood"] = log_likelihood
             if unknown:
                 document["undetermined"] = self.undetermined(rows[i])
+
+    def to_run(
+        self, rows: Floats, times: Ints, size: int, statuses: list[str], errors: dict[int, Error]
+    ) -> "Run":
+        n, scale = len(self.names), SCALES[self.unit]
+        nis, innovations = rows[:, NIS], rows[:, self.innovation][:, :size]
+        innovations[np.isnan(nis)] = np.nan
+        shown, rest = np.divmod(times, scale)
+        if rest.any():
+            # Dividing rounds only once for a time that a double holds exactly.
+            shown = np.where(np.abs(times) < 2**53, times / scale, shown + rest / scale)
+        states, covariances = rows[:, self.state], rows[:, self.covariance].reshape(-1, n, n)
+        return Run(shown, states, covariances, innovations, nis, rows[:, LOG_LIKELIHOOD], statuses, errors)
 
 
 class Estimate:

@@ -9,10 +9,9 @@ from kfengine.errors import Error
 from kfengine.events import Event
 from kfengine.kernels.jit import Floats
 from kfengine.kernels.layout import OK
-from kfengine.kernels.run import run
 from kfengine.limits import Limits
 from kfengine.log import EventLog, grown
-from kfengine.propagation import NO_MARKS, advance, failure, row_width, state_vector
+from kfengine.propagation import NO_MARKS, advance, bound_run, failure, row_width, state_vector
 from kfengine.spec.changes import apply_change
 from kfengine.spec.schema import ModelEvent, Spec
 from kfengine.spec.system import System
@@ -41,15 +40,17 @@ class Timeline:
         self._state = state_vector(system, system.initial_state, system.initial_factor, unknown)
         self._marks = self._state[None].copy()
         self._stride = min(max(len(self._state) // 4, 8), 64)
+        self._marked = self._stride
 
     def run_staged(self, count: int, out: Floats) -> tuple[int, Error | None]:
         """Apply events staged after the newest, a row of `out` each. Stops at the first that fails."""
         log, system = self.log, self._eras[-1].system
         start = log.length
-        self._reserve_marks(start + count)
+        if start + count >= self._marked:
+            self._reserve_marks(start + count)
         now = log.time(0) if self.newest is None else self.newest
         origin = now if self.start is None else self.start
-        end, status = run(
+        end, status = bound_run()(
             *system.model, self._state, log.rows, log.pool, start, start + count, now, origin,
             self._marks, self._stride, out, start,
         )  # fmt: skip
@@ -103,8 +104,9 @@ class Timeline:
         return advance(era.system, state, now, time, now if self.start is None else self.start)
 
     def _reserve_marks(self, events: int) -> None:
-        if events // self._stride >= len(self._marks):
+        if events >= self._marked:
             self._marks = grown(self._marks, events // self._stride + 1)
+            self._marked = len(self._marks) * self._stride
 
     def _time_before(self, position: int) -> int:
         """When the state that awaits the event at `position` holds."""
@@ -123,7 +125,7 @@ class Timeline:
         while position < stop:
             system, index = eras[index].system, index + 1
             end = min(stop, eras[index].position) if index < len(eras) else stop
-            position, status = run(
+            position, status = bound_run()(
                 *system.model, state, log.rows, log.pool, position, end, self._time_before(position), origin,
                 marks, self._stride, out, first,
             )  # fmt: skip

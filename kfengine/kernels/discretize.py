@@ -2,7 +2,7 @@
 
 import math
 
-from kfengine.kernels.jit import Floats, inner
+from kfengine.kernels.jit import Floats, inlined, inner
 from kfengine.kernels.layout import (
     DEPTH,
     DYNAMICS,
@@ -71,7 +71,7 @@ def _stand_still(step: Floats) -> None:
             step[i, j] = 1.0 if i == j else 0.0
 
 
-@inner
+@inlined
 def continuous_step(model: Model, dt: float, scratch: Scratch) -> None:
     """Sum the series over a fraction of the gap, then double: one exponential over it all would cancel."""
     series, step = model.series, scratch.steps[0]

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from kfengine.kernels.jit import Floats, Ints, inner
 
 ROUNDING = 1e-15
@@ -27,14 +29,16 @@ def square_root(
             return rank
         pivots[rank] = pivot
         inverse = 1.0 / math.sqrt(a[pivot, pivot])
+        first, last = n, 0
         for i in range(n):
             root[i, rank] = a[pivot, i] * inverse
-        for i in range(n):
+            if a[pivot, i] != 0.0:
+                first, last = min(first, i), i
+        for i in range(first, last + 1):
             entry = root[i, rank]
-            if entry != 0.0:
-                for j in range(n):
-                    a[i, j] -= entry * root[j, rank]
-        for i in range(n):
+            for j in range(first, last + 1):
+                a[i, j] -= entry * root[j, rank]
+        for i in range(first, last + 1):
             a[i, pivot] = a[pivot, i] = 0.0
     return n
 
@@ -86,15 +90,16 @@ def triangularize(M: Floats, columns: int, L: Floats, v: Floats, index: Ints) ->
                 head = 1.0 + norm
                 weight = 1.0 / (norm * head)
                 M[i, i] *= -norm
+                # Unsigned indices spare a test for negative ones.
                 for r in range(i + 1, n):
                     dot = M[r, i] * head
                     for k in range(count):
-                        dot += M[r, index[k]] * v[k]
+                        dot += M[r, np.uint64(index[k])] * v[k]
                     if dot != 0.0:
                         dot *= weight
                         M[r, i] -= dot * head
                         for k in range(count):
-                            M[r, index[k]] -= dot * v[k]
+                            M[r, np.uint64(index[k])] -= dot * v[k]
         for j in range(n):
             L[i, j] = M[i, j] if j <= i else 0.0
 
@@ -107,11 +112,14 @@ def absorb(L: Floats, h: Floats, gain: Floats) -> float:
     """
     n = L.shape[0]
     s, variance = 1.0, 1.0
+    first, last = n, -1
     for i in range(n):
         gain[i] = 0.0
-    for j in range(n - 1, -1, -1):
+        if h[i] != 0.0:
+            first, last = min(first, i), i
+    for j in range(last, -1, -1):
         f = 0.0
-        for i in range(j, n):
+        for i in range(max(j, first), last + 1):
             f += h[i] * L[i, j]
         if f != 0.0:
             variance += f * f

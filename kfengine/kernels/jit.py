@@ -18,6 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_INNER = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True, **_OPTIONS}
 
 
 class _Cache(FunctionCache):
@@ -39,8 +40,12 @@ def kernel(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """A `kernel` that only other kernels may call. Without a way in from Python it compiles far sooner."""
-    options = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True, **_OPTIONS}
-    return cast(Function, numba.njit(**options)(function))
+    return cast(Function, numba.njit(**_INNER)(function))
+
+
+def inlined(function: Function) -> Function:
+    """An `inner` kernel on every event's path, where passing its tuples of arrays would cost much."""
+    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
 
 
 def entry(function: Function) -> Function:
@@ -58,3 +63,12 @@ def is_cached(function: Callable[..., Any]) -> bool:
         return bool(compiled.signatures)
     target = compiled.targetctx.codegen().magic_tuple()
     return any(key[1] == target for key in compiled._cache._cache_file._load_index())
+
+
+def bind(function: Function, *arguments: Any) -> Function:
+    """An `entry` compiled for arguments like these, without the dispatcher's costly look at each call's types.
+
+    Later arrays must have the same type, dimensions and C order, since nothing checks them.
+    """
+    compiled: Any = function
+    return cast(Function, compiled.compile(tuple(compiled.typeof_pyval(argument) for argument in arguments)))

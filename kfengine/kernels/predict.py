@@ -2,11 +2,11 @@
 
 from kfengine.kernels.diffuse import carry_unknown
 from kfengine.kernels.factors import ROUNDING, square_root, triangularize
-from kfengine.kernels.jit import Floats, inner
+from kfengine.kernels.jit import Floats, inlined
 from kfengine.kernels.layout import Belief, Scratch
 
 
-@inner
+@inlined
 def spread(belief: Belief, step: Floats, scratch: Scratch) -> None:
     """P ← F P Fᵀ + Q for a step that begins [F | Q]. `scratch.scale` holds the size of each Qᵢᵢ."""
     L, M, Q, root = belief.L, scratch.wide, scratch.square, scratch.root
@@ -30,7 +30,7 @@ def spread(belief: Belief, step: Floats, scratch: Scratch) -> None:
         carry_unknown(belief, step, scratch.vector)
 
 
-@inner
+@inlined
 def predict(belief: Belief, step: Floats, scratch: Scratch) -> bool:
     """x ← F x + Gamma u and P ← F P Fᵀ + Q. False if the step has overflowed."""
     x, u, moved = belief.x, belief.u, scratch.vector

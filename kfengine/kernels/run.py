@@ -6,7 +6,7 @@ import numpy as np
 
 from kfengine.kernels.discretize import continuous_step, repeated_step, varying_steps
 from kfengine.kernels.integrate import STAGES, TERMS, integrate
-from kfengine.kernels.jit import Floats, Ints, entry, inner
+from kfengine.kernels.jit import Floats, Ints, entry, inlined, inner
 from kfengine.kernels.layout import (
     DISCRETE,
     HOLD_AT,
@@ -47,7 +47,7 @@ def _between(start: int, end: int) -> float:
     return float(np.uint64(end) - np.uint64(start))
 
 
-@inner
+@inlined
 def _propagate(model: Model, belief: Belief, t: float, gap: float, scratch: Scratch) -> int:
     """Carry the belief from t seconds over `gap` nanoseconds."""
     if model.sizes[DISCRETE]:
@@ -84,7 +84,7 @@ def _propagate(model: Model, belief: Belief, t: float, gap: float, scratch: Scra
     return OK
 
 
-@inner
+@inlined
 def _apply(
     model: Model, belief: Belief, t: float, event: Ints, data: Floats, row: Floats, scratch: Scratch
 ) -> int:
@@ -113,7 +113,7 @@ def _apply(
     return OK
 
 
-@inner
+@inlined
 def _in_range(belief: Belief) -> bool:
     n, total = belief.x.shape[0], 0.0
     for i in range(n):
@@ -125,7 +125,7 @@ def _in_range(belief: Belief) -> bool:
     return total < LARGEST
 
 
-@inner
+@inlined
 def _report(belief: Belief, row: Floats) -> None:
     n, L = belief.x.shape[0], belief.L
     P, flags = ESTIMATE + n, ESTIMATE + n + n * n

@@ -4,7 +4,7 @@ import math
 
 from kfengine.kernels.diffuse import fix_unknown
 from kfengine.kernels.factors import absorb, cholesky
-from kfengine.kernels.jit import Floats, inner
+from kfengine.kernels.jit import Floats, inlined
 from kfengine.kernels.layout import (
     NOT_A_COVARIANCE,
     OK,
@@ -24,7 +24,7 @@ from kfengine.kernels.varying import is_covariance, refresh
 LOG_TWO_PI = math.log(2.0 * math.pi)
 
 
-@inner
+@inlined
 def whiten(
     model: Model,
     sensor: int,
@@ -84,7 +84,7 @@ def whiten(
     return OK, count
 
 
-@inner
+@inlined
 def correct(belief: Belief, count: int, scratch: Scratch) -> tuple[bool, float, float]:
     """Apply the whitened components in the scratch to the factors, and leave the mean's change in `dx`.
 
@@ -110,7 +110,7 @@ def correct(belief: Belief, count: int, scratch: Scratch) -> tuple[bool, float, 
     return fixed, nis, log_std
 
 
-@inner
+@inlined
 def update(belief: Belief, count: int, scratch: Scratch) -> tuple[bool, float, float]:
     """Apply a whitened reading. Returns as `correct` does, with the log-likelihood last."""
     fixed, nis, log_std = correct(belief, count, scratch)

@@ -25,7 +25,7 @@ _ORDERS = {"random_walk": 1, "gauss_markov": 1, "constant_acceleration": 3, "sin
 
 @dataclass(frozen=True)
 class Dynamics:
-    """A (or F), B, the noise gain G and N (or Q). `stationary` is the prior of a model that brings its own."""
+    """A (or F), B, the noise gain G and N (or Q). `stationary` is a model's own prior, if it has one."""
 
     states: list[str]
     A: Entries

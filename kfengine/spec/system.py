@@ -272,7 +272,7 @@ def _refuse_overflow(array: Floats) -> None:
 
 @np.errstate(all="ignore")
 def build_system(spec: Spec, limits: Limits = DEFAULT_LIMITS, for_analysis: bool = False) -> System:
-    """Check a spec's sizes and names, and precompute its step. Analysis holds no values, so needs no max_hold."""
+    """Check a spec's sizes and names, and precompute its step. Analysis needs no max_hold."""
     dynamics = read_dynamics(spec.model, limits)
     step = spec.model.step if isinstance(spec.model, Discrete) else None
     added, sensors = _added_states(spec, dynamics.states, limits)
@@ -305,4 +305,5 @@ def build_system(spec: Spec, limits: Limits = DEFAULT_LIMITS, for_analysis: bool
     model = layout.Model(sizes, table, matrices, np.ascontiguousarray(series), code, constants, targets)
     diffuse = spec.initial is None and dynamics.stationary is None
     x, L = _prior(spec, dynamics, added)
+    assert all(array.flags.c_contiguous for array in model)
     return System(tuple(states), own, p, step, sensors, x, L, diffuse, model, sources)
