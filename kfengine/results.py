@@ -73,7 +73,7 @@ class Columns(NamedTuple):
         innovations[np.isnan(nis)] = np.nan
         shown, rest = np.divmod(times, scale)
         if rest.any():
-            # Dividing rounds only once for a time that a double holds exactly.
+            # One rounding, for a time that a double holds exactly.
             shown = np.where(np.abs(times) < 2**53, times / scale, shown + rest / scale)
         states, covariances = rows[:, self.state], rows[:, self.covariance].reshape(-1, n, n)
         return Run(shown, states, covariances, innovations, nis, rows[:, LOG_LIKELIHOOD], statuses, errors)

@@ -59,7 +59,7 @@ def as_arrays(times: ArrayLike, values: ArrayLike, sensor: Sensor) -> tuple[NDAr
         raise InvalidError(
             "values must be an array of numbers, with NaN for a missing one.", "values"
         ) from None
-    if np.ma.is_masked(values):
+    if isinstance(values, np.ma.MaskedArray):
         readings = np.where(np.ma.getmaskarray(values), np.nan, readings)
     if readings.ndim == 1 and (sensor.size == 1 or not readings.size):
         readings = readings.reshape(-1, sensor.size)

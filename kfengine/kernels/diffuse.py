@@ -86,5 +86,5 @@ def fix_unknown(belief: Belief, h: Floats, scratch: Scratch) -> bool:
             f += h[i] * L[i, j]
         for i in range(n):
             M[i, j] = L[i, j] - K[i] * f
-    triangularize(M, n + 1, L, scratch.vector, scratch.index)
+    triangularize(M, n + 1, L, scratch.vector, scratch.order)
     return True

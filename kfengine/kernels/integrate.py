@@ -95,7 +95,8 @@ def _slope(model: Model, belief: Belief, t: float, y: Floats, dy: Floats, scratc
         if at == SAMPLED or belief.held[at] <= 0.0:
             continue
         value, innovation = belief.held[at + 1 :], scratch.terms[INNOVATION]
-        status, count = whiten(model, sensor, t, np.int64(MEASUREMENT), value, mean, innovation, scratch)
+        # A literal here would have Numba compile `whiten` a second time.
+        status, count = whiten(model, sensor, t, int(np.int64(MEASUREMENT)), value, mean, innovation, scratch)
         if status != OK:
             return status
         for c in range(count):
@@ -200,10 +201,10 @@ def _accept(belief: Belief, scratch: Scratch) -> None:
             scratch.square[i, j] = y[i, 2 * n + j]
     # Against a diffuse prior, information as small as the method's error would pass for knowledge.
     tolerance = 1e-9 if belief.rank[0] > 0 else 1e-14
-    rank = square_root(scratch.square, n, scratch.scale, tolerance, root, scratch.index, scratch.vector)
+    rank = square_root(scratch.square, n, scratch.scale, tolerance, root, scratch.order, scratch.vector)
     # With J = C Cᵀ and C v = η, the readings are worth the unit-noise readings v of Cᵀ(x − b).
     for k in range(rank):
-        pivot = scratch.index[k]
+        pivot = scratch.order[k]
         total = y[pivot, 3 * n + 1]
         for j in range(k):
             total -= root[pivot, j] * scratch.residual[j]

@@ -17,8 +17,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-_INNER = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": True, **_OPTIONS}
+_ENTRY: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_KERNEL = _ENTRY | {"_nrt": False}
+_INNER = _KERNEL | {"no_cpython_wrapper": True}
 
 
 class _Cache(FunctionCache):
@@ -35,7 +36,7 @@ class _Cache(FunctionCache):
 
 def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing, which spares it all reference counting."""
-    return cast(Function, numba.njit(_nrt=False, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_KERNEL)(function))
 
 
 def inner(function: Function) -> Function:
@@ -50,7 +51,7 @@ def inlined(function: Function) -> Function:
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, and cache it where a folder is writable."""
-    compiled: Any = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled: Any = numba.njit(**_ENTRY)(function)
     with suppress(RuntimeError):
         compiled._cache = _Cache(function)
     return cast(Function, compiled)
@@ -62,11 +63,12 @@ def is_cached(function: Callable[..., Any]) -> bool:
     if not isinstance(compiled._cache, _Cache):
         return bool(compiled.signatures)
     target = compiled.targetctx.codegen().magic_tuple()
-    return any(key[1] == target for key in compiled._cache._cache_file._load_index())
+    index: Any = compiled._cache._cache_file
+    return any(key[1] == target for key in index._load_index())
 
 
 def bind(function: Function, *arguments: Any) -> Function:
-    """An `entry` compiled for arguments like these, without the dispatcher's costly look at each call's types.
+    """An `entry` compiled for arguments like these, without a costly look at each call's types.
 
     Later arrays must have the same type, dimensions and C order, since nothing checks them.
     """

@@ -70,7 +70,7 @@ class Scratch(NamedTuple):
     gain: Floats
     scale: Floats
     vector: Floats
-    index: Ints
+    order: Ints
     stages: Floats
     terms: Floats
     registers: Floats

@@ -14,7 +14,7 @@ def spread(belief: Belief, step: Floats, scratch: Scratch) -> None:
     for i in range(n):
         for j in range(n):
             Q[i, j] = step[i, n + j]
-    rank = square_root(Q, n, scratch.scale, ROUNDING, root, scratch.index, scratch.vector)
+    rank = square_root(Q, n, scratch.scale, ROUNDING, root, scratch.order, scratch.vector)
     for i in range(n):
         for j in range(n):
             M[i, j] = 0.0
@@ -25,7 +25,7 @@ def spread(belief: Belief, step: Floats, scratch: Scratch) -> None:
                     M[i, j] += f * L[k, j]
         for j in range(rank):
             M[i, n + j] = root[i, j]
-    triangularize(M, n + rank, L, scratch.vector, scratch.index)
+    triangularize(M, n + rank, L, scratch.vector, scratch.order)
     if belief.rank[0] > 0:
         carry_unknown(belief, step, scratch.vector)
 

@@ -41,7 +41,7 @@ def whiten(
     status and the number of components.
     """
     n, m, at = model.sizes[STATES], model.sensors[sensor, SIZE], SENSOR_MATRICES + 2 * sensor
-    H, C, residual, present = scratch.H, scratch.R, scratch.residual, scratch.index
+    H, C, residual, present = scratch.H, scratch.R, scratch.residual, scratch.order
     if model.sensors[sensor, SENSOR_VARIES]:
         own_noise = kind & (WITH_STD | WITH_COVARIANCE)
         status = refresh(model, t, at + 1 if kind & WITH_MATRIX else at, at if own_noise else at + 1, scratch)

@@ -48,7 +48,7 @@ def is_covariance(a: Floats, n: int, scratch: Scratch) -> bool:
         scale[i] = a[i, i]
         for j in range(n):
             rest[i, j] = a[i, j]
-    square_root(rest, n, scale, ROUNDING * n, scratch.root, scratch.index, scratch.vector)
+    square_root(rest, n, scale, ROUNDING * n, scratch.root, scratch.order, scratch.vector)
     for i in range(n):
         for j in range(i + 1):
             slack = SLACK * math.sqrt(scale[i]) * math.sqrt(scale[j])
