@@ -1,0 +1,1 @@
+"""Speed against other filters, measured side by side. Run `python -m benchmarks`."""
