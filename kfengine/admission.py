@@ -18,6 +18,8 @@ class Admission:
         self.anchor = timeline.start
         self.refused_jump: int | None = None
         self.max_gap = None if spec.max_gap is None else duration_ns(spec.max_gap)
+        # No gap up to this can be a jump.
+        self.usual_gap = self.max_gap or DAY
         self._timeline, self._rewind, self._unit = timeline, spec.rewind, spec.time_unit
 
     def time_of(self, stamp: int) -> int:

@@ -53,25 +53,26 @@ class EventReader:
             )
         raise UnknownSensorError(f"There is no sensor {reprlib.repr(name)}. {suggest(name, names)}", field)
 
-    def plain(self, time: Any, value: Any, name: Any, id: Any) -> Event | None:
-        """The usual reading, without the cost of a schema. None for anything else, valid or not."""
+    def plain_sensor(self, name: Any, numbers: list[Any]) -> Sensor | None:
+        """The sensor, if these are just the finite numbers that it takes, and so need no schema."""
         sensor = self._sensors.get(name) if name is None or type(name) is str else None
-        numbers = value if type(value) is list else [value]
         if sensor is None or len(numbers) != sensor.size:
             return None
         for number in numbers:
             if (type(number) is not float and type(number) is not int) or not -1e308 < number < 1e308:
                 return None
-        if id is not None and not (type(id) is str and 0 < len(id) <= 256 and id.isascii()):
-            return None
-        stamp = UNTIMED if time is None else to_nanoseconds(time, self._unit)
-        return Event(stamp, MEASUREMENT, sensor.index, numbers, id)
+        return sensor
 
     def read(self, raw: Any, measurements_only: bool = False) -> Event:
-        if type(raw) is dict and raw.keys() <= _PLAIN_KEYS:
-            event = self.plain(raw.get("time"), raw.get("value"), raw.get("sensor"), raw.get("id"))
-            if event is not None:
-                return event
+        if type(raw) is dict and _PLAIN_KEYS.issuperset(raw):
+            time, value, id = raw.get("time"), raw.get("value"), raw.get("id")
+            numbers: list[Any] = value if type(value) is list else [value]
+            source = self.plain_sensor(raw.get("sensor"), numbers)
+            if source is not None and (
+                id is None or (type(id) is str and 0 < len(id) <= 256 and id.isascii())
+            ):
+                stamp = UNTIMED if time is None else to_nanoseconds(time, self._unit)
+                return Event(stamp, MEASUREMENT, source.index, numbers, id)
         if not isinstance(raw, Mapping):
             raise InvalidError(
                 f'An event is an object such as {{"time": 1, "value": 2}}, not {reprlib.repr(raw)}.'

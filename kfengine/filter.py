@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kfengine.admission import Admission
-from kfengine.clock import DAY, from_nanoseconds, to_nanoseconds
+from kfengine.clock import SCALES, from_nanoseconds, to_nanoseconds
 from kfengine.errors import Error, NoEstimateError
 from kfengine.events import UNTIMED, Event, EventReader
 from kfengine.kernels.jit import Floats
-from kfengine.kernels.run import LOG_LIKELIHOOD, NIS
+from kfengine.kernels.layout import LOG_LIKELIHOOD, NIS
 from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.results import Columns, CovarianceForm, Estimate, Result, Run, check_form
 from kfengine.spec.schema import Spec
@@ -21,6 +21,7 @@ from kfengine.timeline import Timeline
 
 # Events staged behind one that fails are staged again, so batches restart small and grow to this.
 _LARGEST_BATCH = 4096
+_FLOAT = np.dtype(float)
 
 
 class Filter:
@@ -36,6 +37,7 @@ class Filter:
         start = spec.initial and spec.initial.time
         start = None if start is None else to_nanoseconds(start, spec.time_unit, "initial.time")
         self._columns = Columns.of(system.states, spec.time_unit)
+        self._scale = SCALES[spec.time_unit]
         self._sizes = [sensor.size for sensor in system.sensors.values()]
         self._reader = EventReader(system, spec.time_unit)
         self._timeline = Timeline(spec, system, start, limits)
@@ -77,14 +79,37 @@ class Filter:
         `time` is a number in the spec's `time_unit`, RFC 3339 text, a datetime, or None for now. `std`,
         `covariance` and `matrix` replace the sensor's for this reading alone.
         """
+        if std is None and covariance is None and matrix is None and id is None:
+            result = self._update_in_order(time, value, sensor)
+            if result is not None:
+                return result
         given: Any = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-        if std is None and covariance is None and matrix is None:
-            event = self._reader.plain(time, given, sensor, id)
-            if event is not None:
-                return self._apply(event)
         given = [_none_for_nan(v) for v in given] if isinstance(given, list | tuple) else _none_for_nan(given)
-        extras = {"std": std, "covariance": covariance, "matrix": matrix}
-        return self.apply({"time": time, "value": given, "sensor": sensor, "id": id, **extras})
+        options = {"sensor": sensor, "id": id, "std": std, "covariance": covariance, "matrix": matrix}
+        event = {key: option for key, option in options.items() if option is not None}
+        return self.apply({"time": time, "value": given, **event})
+
+    def _update_in_order(self, time: Any, value: Any, name: Any) -> Result | None:
+        """The usual reading, soon after the last, at its least cost. None, changing nothing, for others."""
+        timeline, admission, sensor = self._timeline, self._admission, self._reader.sensor(name)
+        if admission.grid is not None or not (
+            isinstance(time, float) or (type(time) is int and abs(time) < 2**53)
+        ):
+            return None
+        if type(value) is not np.ndarray:
+            numbers = value if type(value) is list else [float(value) if isinstance(value, float) else value]
+            if self._reader.plain_sensor(name, numbers) is None:
+                return None
+            value = np.array(numbers, float)
+        elif value.dtype is not _FLOAT or value.shape != (sensor.size,):
+            return None
+        row = timeline.append_reading(time, self._scale, sensor.index, value, admission.usual_gap)
+        if row is None or timeline.newest is None:
+            return None
+        admission.refused_jump = None
+        return Result(
+            self._columns, row, timeline.log.length, timeline.newest, "applied", sensor.size, 0, None
+        )
 
     def apply(self, event: Mapping[str, Any]) -> Result:
         """Apply any event, written as the service takes it."""
@@ -171,7 +196,6 @@ class Filter:
         times: list[int] = []
         batch: list[Event] = []
         ids: set[str] = set()
-        quiet = admission.max_gap or DAY
         for index in range(start, stop):
             event = parsed[index]
             if newest is None or isinstance(event, Error) or event.change is not None:
@@ -182,7 +206,7 @@ class Filter:
                     time = admission.time_of(time)
                 except Error:
                     break
-            if time <= newest or (time - newest > quiet and admission.is_jump(newest, time)):
+            if time <= newest or (time - newest > admission.usual_gap and admission.is_jump(newest, time)):
                 break
             if event.id is not None:
                 if event.id in ids or log.last_with_id(event.id) is not None:
@@ -198,7 +222,7 @@ class Filter:
         log, unit, out = self._timeline.log, self._columns.unit, np.empty((len(batch), self._timeline.width))
         self._admission.refused_jump = None
         log.stage_all(times, batch)
-        count, error = self._timeline.run_staged(len(batch), out)
+        count, error = self._timeline.run_staged(len(batch), out.reshape(-1))
         documents = []
         for time, event in zip(times[:count], batch, strict=False):
             log.keep(time, event)
@@ -230,7 +254,7 @@ class Filter:
                 batch = slice(done, min(done + room, int(breaks[breaks.searchsorted(done, "right")])))
                 self._admission.refused_jump = None
                 timeline.log.stage_readings(snapped[batch], stamps[batch], source.index, readings[batch])
-                count, error = timeline.run_staged(batch.stop - done, out[batch])
+                count, error = timeline.run_staged(batch.stop - done, out[batch].reshape(-1))
                 timeline.log.keep_readings(count, source.size)
                 done, room = done + count, min(2 * room, _LARGEST_BATCH) if error is None else 1
             else:

@@ -22,15 +22,19 @@ def grown(array: NDArray[Any], length: int) -> NDArray[Any]:
 
 
 class EventLog:
-    """Events are first staged, which puts them where the kernels can see them, and then kept or dropped."""
+    """Events are first staged, which puts them where the kernels can see them, and then kept or dropped.
+
+    `moved` is set when the arrays are replaced by larger ones.
+    """
 
     def __init__(self) -> None:
         self.rows: Ints = np.empty((4, STAMP + 1), np.int64)
         self.pool: Floats = np.empty(8)
         # Packing into the arrays' memory is several times quicker than NumPy's assignment of a few numbers.
         self._row_bytes, self._pool_bytes = self.rows.data, self.pool.data
+        self.moved = False
         self.length = 0
-        self._used = 0
+        self.used = 0
         self._ids: dict[int, str] = {}
         self._changes: dict[int, ModelEvent] = {}
         self._by_id: dict[str, list[tuple[int, int]]] = {}
@@ -59,13 +63,13 @@ class EventLog:
 
     def _reserve(self, events: int, numbers: int) -> None:
         if self.length + events > len(self.rows):
-            self.rows = grown(self.rows, self.length + events)
-        if self._used + numbers >= len(self.pool):
-            self.pool = grown(self.pool, self._used + numbers + 1)
+            self.rows, self.moved = grown(self.rows, self.length + events), True
+        if self.used + numbers >= len(self.pool):
+            self.pool, self.moved = grown(self.pool, self.used + numbers + 1), True
         self._row_bytes, self._pool_bytes = self.rows.data, self.pool.data
 
     def stage(self, position: int, time: int, event: Event) -> None:
-        used, size, length = self._used, len(event.numbers), self.length
+        used, size, length = self.used, len(event.numbers), self.length
         if length == len(self.rows) or used + size >= len(self.pool):
             self._reserve(1, size)
         if position < length:
@@ -82,7 +86,7 @@ class EventLog:
         """Stage events that follow the newest. Those not kept need no dropping."""
         fields: list[int] = []
         numbers: list[float] = []
-        seq, used = self.length, self._used
+        seq, used = self.length, self.used
         for time, (stamp, kind, sensor, values, _, _) in zip(times, events, strict=True):
             seq += 1
             fields += time, seq, kind, sensor, used + len(numbers), stamp
@@ -93,7 +97,7 @@ class EventLog:
 
     def keep(self, time: int, event: Event) -> None:
         self.length += 1
-        self._used += len(event.numbers)
+        self.used += len(event.numbers)
         if event.id is not None:
             self._ids[self.length] = event.id
             self._by_id.setdefault(event.id, []).append((time, self.length))
@@ -106,12 +110,12 @@ class EventLog:
         self._reserve(count, values.size)
         rows, order = self.rows[self.length : self.length + count], np.arange(count)
         rows[:, TIME], rows[:, STAMP], rows[:, KIND], rows[:, SENSOR] = times, stamps, MEASUREMENT, sensor
-        rows[:, SEQ], rows[:, OFFSET] = self.length + 1 + order, self._used + size * order
-        self.pool[self._used : self._used + values.size] = values.ravel()
+        rows[:, SEQ], rows[:, OFFSET] = self.length + 1 + order, self.used + size * order
+        self.pool[self.used : self.used + values.size] = values.ravel()
 
     def keep_readings(self, count: int, size: int) -> None:
         self.length += count
-        self._used += count * size
+        self.used += count * size
 
     def last_with_id(self, id: str) -> int | None:
         """The position of the latest event to arrive with this id."""

@@ -1,27 +1,17 @@
 """Calling the filter kernel: its state vector, its failures, and propagation with no data."""
 
-from collections.abc import Callable
-from functools import cache
-
 import numpy as np
 
 from kfengine.clock import duration_ns
 from kfengine.errors import Error, InvalidError, NumericalError, TooCostlyError
 from kfengine.kernels import layout
-from kfengine.kernels.jit import Floats, bind
-from kfengine.kernels.run import ESTIMATE, run
+from kfengine.kernels.cursor import open_cursor
+from kfengine.kernels.jit import Floats
+from kfengine.kernels.run import run
 from kfengine.spec.system import System
 
 NO_MARKS = np.empty((0, 1))
 _NO_NUMBERS = np.empty(1)
-
-
-@cache
-def bound_run() -> Callable[..., tuple[int, int]]:
-    """The kernel `run`, loaded on first use. All of its arrays must be C-contiguous."""
-    ints, floats = ([np.empty((1,) * d, kind) for d in range(4)] for kind in (np.int64, np.float64))
-    model = ints[1], ints[2], floats[3], floats[3], ints[2], floats[1], ints[2]
-    return bind(run, *model, floats[1], ints[2], floats[1], 0, 0, 0, 0, floats[2], 0, floats[2], 0)
 
 
 def state_vector(system: System, x: Floats, L: Floats, unknown: int = 0, u: Floats | None = None) -> Floats:
@@ -35,7 +25,7 @@ def state_vector(system: System, x: Floats, L: Floats, unknown: int = 0, u: Floa
 
 def row_width(system: System) -> int:
     n = len(system.states)
-    return ESTIMATE + n * (n + 2) + int(system.model.sizes[layout.WIDEST])
+    return layout.ESTIMATE + n * (n + 2) + int(system.model.sizes[layout.WIDEST])
 
 
 def failure(status: int, system: System, start: float, end: float) -> Error:
@@ -68,11 +58,13 @@ def failure(status: int, system: System, start: float, end: float) -> Error:
 def advance(system: System, state: Floats, now: int, time: int, origin: int) -> Floats:
     """Carry `state` from `now` to `time`, in place, and return the kernel's row for it."""
     log = np.array([[time, 0, layout.ADVANCE, 0, 0, time]], np.int64)
-    out = np.empty((1, row_width(system)))
-    _, status = bound_run()(*system.model, state, log, _NO_NUMBERS, 0, 1, now, origin, NO_MARKS, 1, out, 0)
+    row, cursor = (
+        np.empty(row_width(system)),
+        open_cursor(*system.model, state, log, _NO_NUMBERS, NO_MARKS, 1),
+    )
+    _, status = run(cursor, 0, 1, now, origin, row, 0)
     if status != layout.OK:
         raise failure(status, system, (now - origin) / 1e9, (time - origin) / 1e9)
-    row: Floats = out[0]
     return row
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from kfengine.clock import SCALES, from_nanoseconds
 from kfengine.errors import Error, InvalidError
 from kfengine.kernels.jit import Floats, Ints
-from kfengine.kernels.run import ANY_UNDETERMINED, ESTIMATE, LOG_LIKELIHOOD, NIS
+from kfengine.kernels.layout import ANY_UNDETERMINED, ESTIMATE, LOG_LIKELIHOOD, NIS
 
 CovarianceForm = Literal["full", "diagonal", "none"]
 _KEYS = {"full": "covariance", "diagonal": "variance", "none": None}
@@ -33,12 +33,15 @@ class Columns(NamedTuple):
     covariance: slice
     flags: slice
     innovation: slice
+    square: tuple[int, int]
 
     @classmethod
     def of(cls, names: tuple[str, ...], unit: str) -> "Columns":
         n = len(names)
         P, flags, rest = ESTIMATE + n, ESTIMATE + n + n * n, ESTIMATE + n * (n + 2)
-        return cls(names, unit, slice(ESTIMATE, P), slice(P, flags), slice(flags, rest), slice(rest, None))
+        return cls(
+            names, unit, slice(ESTIMATE, P), slice(P, flags), slice(flags, rest), slice(rest, None), (n, n)
+        )
 
     def undetermined(self, row: Floats) -> list[str]:
         return [name for name, flag in zip(self.names, row[self.flags], strict=True) if flag]
@@ -105,7 +108,7 @@ class Estimate:
     @property
     def covariance(self) -> Floats:
         """Shape (n, n)."""
-        return self._row[self._columns.covariance].reshape(len(self._columns.names), -1)
+        return self._row[self._columns.covariance].reshape(self._columns.square)
 
     @property
     def undetermined(self) -> list[str]:

@@ -12,4 +12,6 @@ def warm_up(on_compile: Callable[[], None] | None = None) -> None:
     if on_compile is not None and not is_cached(run):
         on_compile()
     model = {"type": "damped_velocity", "axes": ["x"], "time_constant": 1, "noise_density": 1}
-    Filter({"model": model, "sensors": {"s": {"observes": ["x"], "std": 1}}}).update_many([0.5, 1.5], [0, 1])
+    kf = Filter({"model": model, "sensors": {"s": {"observes": ["x"], "std": 1}}})
+    kf.update_many([0.5, 1.5], [0, 1])
+    kf.update(2.5, 2.0)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from kfengine.admission import Admission
-from kfengine.clock import DAY, all_to_nanoseconds, to_nanoseconds
+from kfengine.clock import all_to_nanoseconds, to_nanoseconds
 from kfengine.errors import Error, InvalidError
 from kfengine.events import UNTIMED
 from kfengine.kernels.jit import Floats, Ints
@@ -35,7 +35,7 @@ def plan(given: NDArray[Any], readings: Floats, unit: str, admission: Admission)
                 times[i] = admission.time_of(stamp)
     if np.isinf(readings).any():
         times[np.isinf(readings).any(axis=1)] = UNTIMED
-    may_jump = np.diff(times).view(np.uint64) > (admission.max_gap or DAY)
+    may_jump = np.diff(times).view(np.uint64) > admission.usual_gap
     if admission.max_gap is None:
         may_jump &= times[1:] > time_ns()
     ends = may_jump | (times[1:] <= times[:-1])

@@ -70,7 +70,7 @@ def is_cached(function: Callable[..., Any]) -> bool:
 def bind(function: Function, *arguments: Any) -> Function:
     """An `entry` compiled for arguments like these, without a costly look at each call's types.
 
-    Later arrays must have the same type, dimensions and C order, since nothing checks them.
+    Later arrays must have the same type and dimensions, since nothing checks them.
     """
     compiled: Any = function
     return cast(Function, compiled.compile(tuple(compiled.typeof_pyval(argument) for argument in arguments)))

@@ -22,6 +22,9 @@ SAMPLED = -1
 TIME, SEQ, KIND, SENSOR, OFFSET, STAMP = range(6)
 MEASUREMENT, INPUT, ADVANCE, WITH_STD, WITH_COVARIANCE, WITH_MATRIX = 1, 2, 4, 8, 16, 32
 
+# A row of output is [NIS, log-likelihood, any undetermined, x, P, undetermined flags, innovation].
+NIS, LOG_LIKELIHOOD, ANY_UNDETERMINED, ESTIMATE = range(4)
+
 OK, OVERFLOW, NO_VALUE, NOT_A_COVARIANCE, TOO_COSTLY = range(5)
 
 
@@ -57,7 +60,7 @@ class Belief(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Working space for one call. The last four have entries only where the integrator or tape needs them."""
+    """Working space. `stages` and `terms` serve the integrator, `registers` and `clock` the tape."""
 
     steps: Floats
     wide: Floats
@@ -75,3 +78,19 @@ class Scratch(NamedTuple):
     terms: Floats
     registers: Floats
     clock: Floats
+
+
+class Track(NamedTuple):
+    """The flat belief and the events that move it.
+
+    `before` backs the belief up, and `unreported` takes a row of output that nobody asked for. The belief
+    after every `stride` events goes to `marks`, as far as that has rows.
+    """
+
+    state: Floats
+    before: Floats
+    unreported: Floats
+    log: Ints
+    pool: Floats
+    marks: Floats
+    stride: int

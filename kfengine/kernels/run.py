@@ -4,39 +4,42 @@ import math
 
 import numpy as np
 
+from kfengine.kernels.cursor import Cursor
 from kfengine.kernels.discretize import continuous_step, repeated_step, varying_steps
-from kfengine.kernels.integrate import STAGES, TERMS, integrate
+from kfengine.kernels.integrate import integrate
 from kfengine.kernels.jit import Floats, Ints, entry, inlined, inner
 from kfengine.kernels.layout import (
+    ANY_UNDETERMINED,
     DISCRETE,
+    ESTIMATE,
     HOLD_AT,
-    HOLDS,
     INPUT,
-    INPUTS,
     KIND,
+    LOG_LIKELIHOOD,
     MAX_HOLD,
     MEASUREMENT,
+    NIS,
     OFFSET,
     OK,
     OVERFLOW,
     SAMPLED,
     SCALARS,
     SENSOR,
+    SEQ,
     SIZE,
-    STATES,
+    STAMP,
     TIME,
     VARYING,
-    WIDEST,
     WORK,
     Belief,
     Model,
     Scratch,
+    Track,
 )
 from kfengine.kernels.predict import predict
+from kfengine.kernels.stamps import nanoseconds
 from kfengine.kernels.update import update, whiten
 
-# A row of output is [NIS, log-likelihood, any undetermined, x, P, undetermined flags, innovation].
-NIS, LOG_LIKELIHOOD, ANY_UNDETERMINED, ESTIMATE = range(4)
 LARGEST = 1e300
 UNDETERMINED_WIDENING = 1e12
 
@@ -148,73 +151,76 @@ def _report(belief: Belief, row: Floats) -> None:
 
 @entry
 def run(
-    sizes: Ints,
-    sensors: Ints,
-    matrices: Floats,
-    series: Floats,
-    code: Ints,
-    constants: Floats,
-    targets: Ints,
-    state: Floats,
-    log: Ints,
-    pool: Floats,
+    cursor: Cursor, start: int, stop: int, now: int, origin: int, out: Floats, first: int
+) -> tuple[int, int]:
+    """Take the cursor's state, which holds at `now`, through log[start:stop]. `origin` is where t = 0.
+
+    Event `first` and those after it report to the rows of the flat array `out`, the last of which is reused.
+    Returns the position reached and a status. An event that fails leaves the state as it was before it.
+    """
+    return _run(
+        cursor.model, cursor.belief, cursor.scratch, cursor.track, start, stop, now, origin, out, first
+    )
+
+
+@entry
+def run_reading(
+    cursor: Cursor,
+    stamp: float,
+    scale: int,
+    sensor: int,
+    value: Floats,
+    position: int,
+    offset: int,
+    now: int,
+    origin: int,
+    gap: int,
+    out: Floats,
+) -> int:
+    """Log and apply one reading in a single call, if it follows `now` by at most `gap` and there is room.
+
+    Returns its time. Otherwise, or if it fails, returns `now`, having changed nothing.
+    """
+    track = cursor.track
+    log, pool = track.log, track.pool
+    full = position >= len(log) or offset + len(value) >= len(pool)
+    if full or (position + 1) // track.stride >= len(track.marks) or not abs(stamp) * scale < 9e18:
+        return now
+    time = nanoseconds(stamp, scale)
+    if time <= now or not 0 < time - now <= gap:
+        return now
+    for j in range(len(value)):
+        if math.isinf(value[j]):
+            return now
+        pool[offset + j] = value[j]
+    log[position, TIME] = log[position, STAMP] = time
+    log[position, SEQ], log[position, KIND] = position + 1, MEASUREMENT
+    log[position, SENSOR], log[position, OFFSET] = sensor, offset
+    model, belief, scratch = cursor.model, cursor.belief, cursor.scratch
+    _, status = _run(model, belief, scratch, track, position, position + 1, now, origin, out, position)
+    return time if status == OK else now
+
+
+@inner
+def _run(
+    model: Model,
+    belief: Belief,
+    scratch: Scratch,
+    track: Track,
     start: int,
     stop: int,
     now: int,
     origin: int,
-    marks: Floats,
-    stride: int,
     out: Floats,
     first: int,
 ) -> tuple[int, int]:
-    """Take `state`, which holds at `now`, through the events log[start:stop]. `origin` is where t = 0.
-
-    The first seven arguments are a `Model`. The state after every `stride` events goes to `marks`, as far as
-    it has rows. Event `first` and those after it report to the rows of `out`, the last of which is reused.
-    Returns the position reached and a status. An event that fails leaves the state as it was before it.
-    """
-    n, p, size = sizes[STATES], sizes[INPUTS], matrices.shape[1]
-    # Models are shared, so one whose matrices vary is evaluated in a copy.
-    model = Model(
-        sizes, sensors, matrices.copy() if len(targets) else matrices, series, code, constants, targets
-    )
-    L, D, u = 1 + n, 1 + n + n * n, 1 + n + 2 * n * n
-    belief = Belief(
-        state[:1],
-        state[1:L],
-        state[L:D].reshape(n, n),
-        state[D:u].reshape(n, n),
-        state[u : u + p],
-        state[u + p :],
-    )
-    squares, vectors = np.empty((4, size, size)), np.empty((5 + TERMS, 2 * size))
-    width = ESTIMATE + n * (n + 2) + sizes[WIDEST]
-    spare = np.empty(1 + len(code) + width + len(state))
-    spare[0] = math.nan
-    unreported, before = spare[1 + len(code) : 1 + len(code) + width], spare[1 + len(code) + width :]
-    scratch = Scratch(
-        np.empty((3, n, 2 * n + p + 1)),
-        np.empty((n, 2 * n)),
-        squares[0],
-        squares[1],
-        squares[2],
-        squares[3],
-        vectors[0],
-        vectors[1],
-        vectors[2],
-        vectors[3],
-        vectors[4],
-        np.empty(2 * size, np.int64),
-        np.empty((STAGES if sizes[VARYING] or sizes[HOLDS] else 0, n, 3 * n + 2)),
-        vectors[5:],
-        spare[1 : 1 + len(code)],
-        spare[:1],
-    )
+    state, before, unreported, log, pool, marks, stride = track
+    width = len(unreported)
     for position in range(start, stop):
         for j in range(len(state)):
             before[j] = state[j]
-        index = min(position - first, len(out) - 1)
-        row = out[index] if index >= 0 else unreported
+        index = min((position - first) * width, len(out) - width)
+        row = out[index : index + width] if index >= 0 else unreported
         event, status = log[position], OK
         if event[TIME] > now:
             status = _propagate(

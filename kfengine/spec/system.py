@@ -305,5 +305,4 @@ def build_system(spec: Spec, limits: Limits = DEFAULT_LIMITS, for_analysis: bool
     model = layout.Model(sizes, table, matrices, np.ascontiguousarray(series), code, constants, targets)
     diffuse = spec.initial is None and dynamics.stationary is None
     x, L = _prior(spec, dynamics, added)
-    assert all(array.flags.c_contiguous for array in model)
     return System(tuple(states), own, p, step, sensors, x, L, diffuse, model, sources)
