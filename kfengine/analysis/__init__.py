@@ -1,0 +1,5 @@
+"""What a linear model promises before any data arrive."""
+
+from kfengine.analysis.report import analyze
+
+__all__ = ["analyze"]

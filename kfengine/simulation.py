@@ -1,0 +1,126 @@
+"""Made-up truth and readings that obey a spec exactly, for trying a filter where the answer is known."""
+
+import secrets
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kfengine.analysis.sampling import (
+    MOST_NUMBERS,
+    check_size,
+    in_context,
+    read_count,
+    read_interval,
+    sample_times,
+    shared_work,
+)
+from kfengine.errors import Error, NumericalError
+from kfengine.kernels import layout
+from kfengine.kernels.jit import Floats
+from kfengine.limits import DEFAULT_LIMITS, Limits
+from kfengine.propagation import propagate, transition
+from kfengine.spec.schema import Spec
+from kfengine.spec.system import Sensor, System, build_system
+
+MOST_EVENTS = 100_000
+
+
+def simulate(
+    spec: Spec | Mapping[str, Any],
+    interval: float | None = None,
+    steps: int = 100,
+    seed: int | None = None,
+    *,
+    limits: Limits = DEFAULT_LIMITS,
+) -> dict[str, Any]:
+    """Draw the true states at `steps` times, `interval` seconds apart, and a reading from every sensor at each.
+
+    Returns `times` (steps,) in the spec's `time_unit`, `states` (steps, n), `events` ready to post,
+    `state_names`, and the `seed` that repeats the run. The start is drawn from `initial`; a state with no
+    prior starts at zero. Inputs stay at zero. A continuous sensor's value is meant to hold for one interval,
+    so its noise has covariance density / interval.
+    """
+    spec = Spec.parse(spec)
+    steps = read_count(steps, "steps", 1, MOST_EVENTS)
+    # A seed of our own choosing must survive JSON readers that hold numbers as doubles.
+    seed = secrets.randbits(48) if seed is None else read_count(seed, "seed", 0, 2**64 - 1)
+    system = build_system(spec, shared_work(limits, steps), for_analysis=True)
+    spacing, n, sensors = read_interval(interval, system), len(system.states), list(system.sensors.values())
+    check_size(steps, len(sensors), MOST_EVENTS, "events")
+    check_size(steps, n + sum(sensor.size for sensor in sensors), MOST_NUMBERS, "numbers")
+    if system.varying:
+        width = system.model.matrices.shape[1]
+        cost = len(sensors) * (width**2 + 100 * len(system.sources))
+        check_size(steps, cost, limits.work // 10, "units of work on time-varying matrices")
+    offsets, stamps = sample_times(spec, spacing, range(1, steps + 1))
+    seconds = [offset / 1e9 for offset in offsets]
+
+    # With a stream each, adding a sensor leaves the truth alone, and a longer run extends a shorter one.
+    truth, *noises = np.random.default_rng(seed).spawn(1 + len(sensors))
+    with np.errstate(all="ignore"):
+        anchored = spec.initial is not None and spec.initial.time is not None
+        states = _states(system, seconds, anchored, truth)
+        readings = [
+            _readings(system, sensor, seconds, float(spacing), states, noise)
+            for sensor, noise in zip(sensors, noises, strict=True)
+        ]
+    finite = np.isfinite(np.hstack([states, *readings])).all(axis=1)
+    if not finite.all():
+        raise NumericalError(
+            f"The model overflows by t = {seconds[finite.argmin()]:g}. Ask for fewer steps or a shorter interval.",
+            "steps",
+        )
+    events = [
+        {"time": stamp, "sensor": sensor.name, "value": value}
+        for stamp, *values in zip(stamps, *(rows.tolist() for rows in readings), strict=True)
+        for sensor, value in zip(sensors, values, strict=True)
+    ]
+    return {
+        "times": np.array(stamps),
+        "states": states,
+        "events": events,
+        "state_names": list(system.states),
+        "seed": seed,
+    }
+
+
+def _states(system: System, seconds: list[float], anchored: bool, random: np.random.Generator) -> Floats:
+    """Unless the prior is `anchored` to a time, it holds at the first reading, as it does for a filter."""
+    n, varying = len(system.states), system.model.sizes[layout.VARYING]
+    x = system.initial_state + system.initial_factor @ random.standard_normal(n)
+    states, now, t = random.standard_normal((len(seconds), n)), 0.0, seconds[0]
+    try:
+        if not varying:
+            F, root = transition(system, 0.0, t)[0], propagate(system, np.zeros(n), 0.0, t)[1]
+        for k, t in enumerate(seconds):
+            if varying:
+                mean, root = propagate(system, x, now, t - now)
+                x = mean + root @ states[k]
+            elif k or anchored:
+                x = F @ x + root @ states[k]
+            states[k], now = x, t
+    except Error as error:
+        raise in_context(error, t, "steps" if now else "interval") from None
+    return states
+
+
+def _readings(
+    system: System,
+    sensor: Sensor,
+    seconds: list[float],
+    interval: float,
+    states: Floats,
+    random: np.random.Generator,
+) -> Floats:
+    noise = random.standard_normal((len(seconds), sensor.size))
+    if sensor.continuous:
+        noise /= np.sqrt(interval)
+
+    def read(t: float, x: Floats, v: Floats) -> Floats:
+        H, R = system.sensor_at(sensor.name, t)
+        return x @ H.T + v @ np.linalg.cholesky(R).T
+
+    if not system.model.sensors[sensor.index, layout.SENSOR_VARIES]:
+        return read(seconds[0], states, noise)
+    return np.array([read(*step) for step in zip(seconds, states, noise, strict=True)])
