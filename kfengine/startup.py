@@ -11,7 +11,7 @@ def warm_up(on_compile: Callable[[], None] | None = None) -> None:
     """Load the kernels now. If they must be compiled, which takes a while, call `on_compile` first."""
     if on_compile is not None and not is_cached(run):
         on_compile()
-    model = {"type": "damped_velocity", "axes": ["x"], "time_constant": 1, "noise_density": 1}
+    model = {"type": "constant_velocity", "axes": ["x"], "noise_density": 1}
     kf = Filter({"model": model, "sensors": {"s": {"observes": ["x"], "std": 1}}})
     kf.update_many([0.5, 1.5], [0, 1])
     kf.update(2.5, 2.0)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -28,6 +29,11 @@ class _Cache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)  # type: ignore[no-untyped-call, unused-ignore]
         self._cache_file._source_stamp = _DIGEST
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # Numba would first import all of its compiler, which is half of a warm start and runs nothing.
+        rtsys.initialize(target_context)  # type: ignore[no-untyped-call, unused-ignore]
+        return self._load_overload(sig, target_context)  # type: ignore[no-untyped-call, unused-ignore]
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):  # A full disk only costs the next start its time.
