@@ -34,7 +34,7 @@ def simulate(
     *,
     limits: Limits = DEFAULT_LIMITS,
 ) -> dict[str, Any]:
-    """Draw the true states at `steps` times, `interval` seconds apart, and a reading from every sensor at each.
+    """Draw the true states at `steps` times, `interval` seconds apart, and every sensor's readings.
 
     Returns `times` (steps,) in the spec's `time_unit`, `states` (steps, n), `events` ready to post,
     `state_names`, and the `seed` that repeats the run. The start is drawn from `initial`; a state with no
@@ -68,7 +68,8 @@ def simulate(
     finite = np.isfinite(np.hstack([states, *readings])).all(axis=1)
     if not finite.all():
         raise NumericalError(
-            f"The model overflows by t = {seconds[finite.argmin()]:g}. Ask for fewer steps or a shorter interval.",
+            f"The model overflows by t = {seconds[finite.argmin()]:g}. "
+            "Ask for fewer steps or a shorter interval.",
             "steps",
         )
     events = [

@@ -39,12 +39,12 @@ def analyze(
     update_first: bool = False,
     limits: Limits = DEFAULT_LIMITS,
 ) -> dict[str, Any]:
-    """Analyze a model whose sensors all report every `interval` seconds (by default a discrete model's step).
+    """Analyze a model whose sensors all report every `interval` seconds (by default, its own step).
 
     Returns `states` (their names), `observable`, `detectable`, `controllable`, `stabilizable`,
     `unobservable_states`, `discretized`, `stationary_covariance`, `steady_state`, `notes` and, with `steps`,
     the gain `schedule`. What does not apply is None, and a note says why. A gain has a column for each
-    component of each sensor, in the spec's order. With `update_first` the schedule begins at the initial time.
+    component of each sensor, in the spec's order. With `update_first` the schedule begins at t = 0.
     """
     spec = Spec.parse(spec)
     if steps is not None:
@@ -108,13 +108,14 @@ def _describe(report: dict[str, Any], system: System, interval: float | None) ->
     report["unobservable_states"] = [system.states[i] for i in unseen.states]
     kinds = {sensor.continuous for sensor in system.sensors.values()}
     if not report["detectable"]:
+        names = ", ".join(report["unobservable_states"])
         notes.append(
-            f"There is no steady state: the sensors cannot determine {', '.join(report['unobservable_states'])}, "
+            f"There is no steady state: the sensors cannot determine {names}, "
             "and the error there does not die away by itself. Add a sensor that sees it."
         )
     elif (growth(unreached.dynamics, discrete) == 0).any():
         notes.append(
-            "There is no steady state with a stable filter: no process noise reaches a mode that neither grows "
+            "There is no stable steady state: no process noise reaches a mode that neither grows "
             f"nor decays (among {', '.join(system.states[i] for i in unreached.states)}). Its variance and "
             "gain shrink towards zero for ever, and the filter stops listening. Add process noise there."
         )

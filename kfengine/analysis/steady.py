@@ -67,7 +67,7 @@ def solve(equation: Equation) -> Solution | None:
     """The stabilizing solution, or None if none was found."""
     A, W, H, discrete = equation
     if len(H) > len(A):
-        equation = Equation(A, W, np.linalg.qr(H, mode="r"), discrete)
+        equation = Equation(A, W, np.asarray(np.linalg.qr(H).R, float), discrete)
     best: Solution | None = None
     with _quietly():
         # The solvers are accurate only against the largest entry, so the units they work in matter.
@@ -78,7 +78,7 @@ def solve(equation: Equation) -> Solution | None:
                     break
                 if best is None or found.error < best.error:
                     best = found
-                units = 2.0 ** np.round(np.log2(_deviations(found.covariance)))
+                units = _units_of(found.covariance)
             if best is not None and best.error < ACCURATE:
                 break
     return best
@@ -97,10 +97,15 @@ def _deviations(P: Floats) -> Floats:
     return np.where(std > 0, std, std[std > 0].min() if std.any() else 1.0)
 
 
+def _units_of(P: Floats) -> Floats:
+    """Powers of two near the standard deviations, so that scaling by them rounds nothing."""
+    return np.asarray(2.0 ** np.round(np.log2(_deviations(P))), float)
+
+
 def _units_to_try(equation: Equation) -> Iterator[Floats]:
     A, W, H, discrete = equation
     if discrete and W.diagonal().all():
-        yield 2.0 ** np.round(np.log2(_deviations(W)))
+        yield _units_of(W)
     # A last state stands for the unit noises, which feed the states and which the sensors are judged by.
     links = np.block([[A, np.sqrt(np.abs(W.diagonal()))[:, None]], [np.abs(H).max(axis=0, initial=0), 0]])
     units = natural_units(links, np.empty((0, len(links))))
@@ -116,7 +121,7 @@ def _solve_in(equation: Equation, units: Floats) -> Solution | None:
     for balanced in (True, False):
         with suppress(np.linalg.LinAlgError, ValueError):
             if len(H):
-                P = riccati(A.T, H.T, W, np.eye(len(H)), balanced=balanced)
+                P = np.asarray(riccati(A.T, H.T, W, np.eye(len(H)), balanced=balanced), float)
             else:
                 P = _lyapunov(A, W, discrete)
             found = _refined(scaled, P)
@@ -128,8 +133,8 @@ def _solve_in(equation: Equation, units: Floats) -> Solution | None:
 def _lyapunov(A: Floats, W: Floats, discrete: bool) -> Floats:
     from scipy import linalg
 
-    P: Floats = linalg.solve_discrete_lyapunov(A, W) if discrete else linalg.solve_continuous_lyapunov(A, -W)
-    return (P + P.T) / 2
+    P = linalg.solve_discrete_lyapunov(A, W) if discrete else linalg.solve_continuous_lyapunov(A, -W)
+    return np.asarray((P + P.T) / 2, float)
 
 
 def _refined(equation: Equation, P: Floats) -> Solution | None:

@@ -77,7 +77,7 @@ def _print_report(report: dict[str, Any], components: list[str]) -> None:
 
 
 def _schedule_row(entry: dict[str, Any], states: list[str], gains: int) -> list[Any]:
-    variances = entry.get("updated_covariance", entry.get("covariance")).diagonal()
+    variances = entry["covariance" if "covariance" in entry else "updated_covariance"].diagonal()
     unknown = entry.get("undetermined", ())
     stds = ["-" if state in unknown else v**0.5 for state, v in zip(states, variances, strict=True)]
     return [str(entry["time"]), *stds, *(["-"] * gains if entry["gain"] is None else entry["gain"].ravel())]
