@@ -39,6 +39,8 @@ from kfengine.kernels.update import correct, whiten
 from kfengine.kernels.varying import is_covariance, refresh, spread_noise
 
 TOLERANCE = 2e-10
+# With expressions in t, a step lasts at most this many seconds, or this fraction of a longer span.
+SHORT_STEP, FEWEST_STEPS = 0.25, 1024
 
 # Dormand and Prince's 5(4) pair. The last row of weights gives the solution.
 NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
@@ -228,7 +230,11 @@ def integrate(
     n, q = belief.x.shape[0], model.sizes[NOISES]
     cost = 7 * (3 * max(n, q) ** 3 + 10 * model.code.shape[0] + 300)
     cost += 7 * belief.held.shape[0] * (5 * n * n + model.sizes[WIDEST] ** 2)
-    done, h = 0.0, span
+    # Error control cannot see a pulse that falls between all of a step's samples, so steps stay short.
+    done, longest = 0.0, span
+    if model.targets.shape[0]:
+        longest = max(SHORT_STEP, span / max(1, min(FEWEST_STEPS, work // (4 * cost))))
+    h = longest
     while done < span:
         work -= cost
         if work < 0:
@@ -252,7 +258,7 @@ def integrate(
                     return OVERFLOW, 0
                 reach = scratch.terms[REACH, i]
                 scratch.terms[REACH, i] = max(reach, scratch.stages[SOLUTION, i, n + i] * done / h)
-        h *= min(5.0, max(0.1, 0.9 * error**-0.2))
+        h = min(longest, h * min(5.0, max(0.1, 0.9 * error**-0.2)))
         if done + h == done and done < span:
             return (OVERFLOW if error == math.inf else TOO_COSTLY), 0
     return OK, work
