@@ -1,0 +1,1 @@
+"""The kfengine service: sessions, REST, WebSockets and the command line."""

@@ -1,0 +1,37 @@
+"""Analysis and simulation, which need no session and run off the event loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+from starlette.concurrency import run_in_threadpool
+
+import kfengine
+from kfengine.spec.fields import suggest
+from service.api.documents import AnalysisRequest, SimulationRequest, described
+from service.api.wire import read_body, reply
+
+router = APIRouter(prefix="/v1", tags=["design"])
+
+
+async def _answer(request: Request, keys: list[str], job: Callable[..., Any]) -> Response:
+    """The library checks the arguments' values, so a spec's faults are named as for a session."""
+    body, limits = await read_body(request), request.app.state.settings.limits
+    if not isinstance(body, dict) or "spec" not in body:
+        raise kfengine.InvalidError('spec is required. Send {"spec": …, "interval": …}.', "spec")
+    for key in body:
+        if key not in keys:
+            raise kfengine.InvalidError(f"{key[:128]} is not a known key. {suggest(key, keys)}", key[:128])
+    return await run_in_threadpool(lambda: reply(job(**body, limits=limits)))
+
+
+@router.post("/analysis", **described("analysis request", {200: "analysis"}, 413, 422))
+async def analyze(request: Request) -> Response:
+    """Observability, the discretized model, the steady state and the gain schedule."""
+    return await _answer(request, list(AnalysisRequest.model_fields), kfengine.analyze)
+
+
+@router.post("/simulations", **described("simulation request", {200: "simulation"}, 413, 422))
+async def simulate(request: Request) -> Response:
+    """True states, and noisy events that are ready to post."""
+    return await _answer(request, list(SimulationRequest.model_fields), kfengine.simulate)

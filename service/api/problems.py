@@ -1,0 +1,52 @@
+"""The one place that turns errors into statuses, problem documents and close codes."""
+
+from collections.abc import Mapping
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Response
+from fastapi.exceptions import RequestValidationError, WebSocketRequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, HTTPConnection
+
+from kfengine import Error, InvalidError
+from service.api.wire import encode
+
+SESSION_DELETED = 4404
+_STATUSES = {"unknown_session": 404, "conflict": 409, "no_estimate": 409, "too_large": 413}
+
+
+def problem(
+    error: dict[str, Any], status: int | None = None, headers: Mapping[str, str] | None = None
+) -> Response:
+    status = status or _STATUSES.get(error["code"], 422)
+    document = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status, **error}
+    return Response(encode(document), status, headers, "application/problem+json")
+
+
+def refusal(error: Error) -> dict[str, Any]:
+    return {"status": "refused", "error": error.to_json()}
+
+
+async def _handle(_: HTTPConnection, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        code = HTTPStatus(error.status_code).name.lower()
+        document = {"code": code, "detail": f"{error.detail}. The routes are listed at /docs.", "field": None}
+        return problem(document, error.status_code, error.headers)
+    if isinstance(error, RequestValidationError | WebSocketRequestValidationError):
+        first = error.errors()[0]
+        error = InvalidError(f"{first['loc'][-1]}: {first['msg']}.", str(first["loc"][-1]))
+    return problem(
+        (error if isinstance(error, Error) else InvalidError("The request was cut short.")).to_json()
+    )
+
+
+def handle_errors(app: FastAPI) -> None:
+    for kind in (
+        Error,
+        HTTPException,
+        RequestValidationError,
+        WebSocketRequestValidationError,
+        ClientDisconnect,
+    ):
+        app.add_exception_handler(kind, _handle)
