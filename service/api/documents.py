@@ -149,8 +149,8 @@ _DOCUMENTS: dict[str, tuple[Any, Any]] = {
 }
 
 
-def described(body: str | None, replies: dict[int, str | None], *problems: int) -> dict[str, Any]:
-    """A route's arguments, naming its documents. `complete` fills them in when the schema is first asked for."""
+def described(body: str | None, replies: dict[int, str], *problems: int) -> dict[str, Any]:
+    """A route's arguments, naming the documents that `complete` fills in on demand."""
     return {"openapi_extra": {"x-documents": {"body": body, "replies": replies, "problems": problems}}}
 
 
@@ -166,7 +166,7 @@ def complete(openapi: dict[str, Any]) -> None:
     for path in openapi["paths"].values():
         for operation in path.values():
             names = operation.pop("x-documents")
-            if names["body"]:
+            if "body" in names:
                 operation["requestBody"] = {"required": True, **content(names["body"])}
             replies = names["replies"] | dict.fromkeys(names["problems"], "problem")
             operation["responses"] = {

@@ -89,7 +89,7 @@ async def read_session(request: Request, id: str) -> Response:
     return reply(sessions_of(request).get(id).to_json())
 
 
-@router.delete("/{id}", **described(None, {204: None}, 404))
+@router.delete("/{id}", **described(None, {204: ""}, 404))
 async def delete_session(request: Request, id: str) -> Response:
     """Remove a session and close its sockets."""
     sessions_of(request).delete(id)

@@ -28,6 +28,6 @@ def component_names(spec: kfengine.Spec) -> list[str]:
     """A label for each component of each sensor, in the spec's order."""
     names = []
     for name, sensor in spec.sensors.items():
-        parts = sensor.observes or [str(i) for i in range(len(sensor.matrix))]
+        parts = sensor.observes or [str(i) for i in range(len(sensor.matrix or ()))]
         names += [name] if len(parts) == 1 else [f"{name}.{part}" for part in parts]
     return names
