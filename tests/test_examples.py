@@ -1,0 +1,92 @@
+"""The examples and the documented commands run as written, against a real server."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import httpx
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = ["README.md", "docs/api.md"]
+EXPECTED = {
+    "plane_tracking.py": ["Errors inside the band", "Wrote"],
+    "rest_client.py": ["replayed 2", "duplicate", "HTTP 422", "forecast"],
+    "websocket_client.py": ["+/-"],
+}
+
+
+def run(command, cwd):
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+def need(program):
+    if shutil.which(program) is None:
+        pytest.skip(f"{program} is not installed")
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
+def test_example_runs(name, server, tmp_path):
+    arguments = [server] if name.endswith("_client.py") else []
+    output = run([sys.executable, "-W", "error", ROOT / "examples" / name, *arguments], tmp_path)
+    for text in EXPECTED[name]:
+        assert text in output
+    for picture in re.findall(r"Wrote (.+)", output):
+        assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_shell_commands_succeed(page, server, tmp_path):
+    need("curl")
+    script = "".join(block for block in blocks(page, "sh") if not block.startswith("make "))
+    script = re.sub(r"(http://)?localhost:8000", server, script)
+    script = script.replace(".venv/bin/python examples/", '"$python" "$root"/examples/')
+    prelude = """
+        python=$1 root=$2
+        curl() { command curl --fail --silent --show-error "$@"; echo; }
+        kfengine() { "$python" -m service "$@"; }
+    """
+    try:
+        output = run(["sh", "-ec", prelude + script, "sh", sys.executable, ROOT], tmp_path)
+    finally:
+        for session in set(re.findall(r"/v1/sessions/\w+", script)):
+            httpx.delete(server + session)
+    batches = [json.loads(line) for line in output.splitlines() if line.startswith("[{")]
+    assert {result["status"] for batch in batches for result in batch} == {"applied"}
+
+
+def test_readme_make_commands_install_then_run():
+    need("make")
+    # A dry run, since `make test` would start this test again.
+    commands = [line.split("#")[0].split() for line in blocks("README.md", "sh")[0].splitlines()]
+    plans = {words[1]: run([*words, "--dry-run", "--always-make"], ROOT) for words in commands}
+    assert re.search(r"-m venv.*pip install.*kfengine serve", plans["run"], re.DOTALL)
+    assert re.search(r"-m venv.*pip install.*pytest", plans["test"], re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_python_snippets_print_what_their_comments_say(page, capsys):
+    code = "".join(blocks(page, "python"))
+    exec(compile(code, page, "exec"), {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", *(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
+)
+def test_links_lead_to_files(page):
+    for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", (ROOT / page).read_text("utf-8")):
+        assert ((ROOT / page).parent / target).exists(), target
