@@ -35,7 +35,7 @@ def serve(
         raise typer.Exit(2) from None
     if not memory:
         _say("Sessions are kept in memory only, and are lost when the server stops.")
-    kfengine.warm_up(lambda: _say("Compiling the filter kernels, which takes a minute or so, once."))
+    kfengine.warm_up(lambda: _say("Compiling the filter kernels, which takes a minute or two, once."))
     app = create_app(settings)
     # What start-up built lives for good, so the collector need not scan it between events.
     gc.freeze()

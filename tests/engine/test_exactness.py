@@ -74,7 +74,8 @@ def test_every_step_matches_the_many_digit_filter(kind, seed):
     for event, (truth, surprise) in zip(events, truths, strict=True):
         result = kf.apply(event)
         assert_matches(result, *truth, TOLERANCE)
-        assert (result.nis, result.log_likelihood) == pytest.approx(surprise or (None, None), rel=TOLERANCE)
+        expected = (None, None) if surprise is None else pytest.approx(surprise, rel=TOLERANCE)
+        assert (result.nis, result.log_likelihood) == expected
 
 
 @pytest.mark.parametrize("seed", range(5))
