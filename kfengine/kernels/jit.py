@@ -30,7 +30,19 @@ class _Cache(FunctionCache):
         super().__init__(function)  # type: ignore[no-untyped-call, unused-ignore]
         self._cache_file._source_stamp = _DIGEST
 
+    def saved(self) -> dict[Any, Any]:
+        """What the index lists. One that is damaged, or names types of another release, is emptied."""
+        index: Any = self._cache_file
+        try:
+            return dict(index._load_index())
+        except Exception:  # Unpickling can raise anything.
+            with suppress(OSError):
+                index.flush()
+            return {}
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        if not self.saved():
+            return None
         # Numba would first import all of its compiler, which is half of a warm start and runs nothing.
         rtsys.initialize(target_context)  # type: ignore[no-untyped-call, unused-ignore]
         return self._load_overload(sig, target_context)  # type: ignore[no-untyped-call, unused-ignore]
@@ -69,8 +81,7 @@ def is_cached(function: Callable[..., Any]) -> bool:
     if not isinstance(compiled._cache, _Cache):
         return bool(compiled.signatures)
     target = compiled.targetctx.codegen().magic_tuple()
-    index: Any = compiled._cache._cache_file
-    return any(key[1] == target for key in index._load_index())
+    return any(key[1] == target for key in compiled._cache.saved())
 
 
 def bind(function: Function, *arguments: Any) -> Function:
