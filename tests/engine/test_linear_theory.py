@@ -188,3 +188,12 @@ def test_on_coloured_noise_only_the_shaped_filter_is_consistent(where):
 
     assert is_consistent(shaped)
     assert not is_consistent(white)
+
+
+def test_a_pulse_of_noise_that_is_zero_elsewhere_is_not_stepped_over():
+    spec = {
+        "model": {"type": "continuous", "dynamics": [[0]], "noise_density": "max(0, 1 - abs(t - 55))"},
+        "sensors": {"z": {"observes": ["x0"], "std": 1}},
+        "initial": {"time": 0, "state": [0], "covariance": 1},
+    }
+    assert Filter(spec).estimate(100).covariance[0, 0] == pytest.approx(2, rel=1e-8)
