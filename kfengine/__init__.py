@@ -16,6 +16,7 @@ from kfengine.errors import (
 )
 from kfengine.filter import Filter
 from kfengine.limits import Limits
+from kfengine.offline import fit, smooth
 from kfengine.results import Estimate, Result, Run
 from kfengine.simulation import simulate
 from kfengine.spec.schema import Spec
@@ -43,6 +44,8 @@ __all__ = [
     "UnsupportedError",
     "__version__",
     "analyze",
+    "fit",
     "simulate",
+    "smooth",
     "warm_up",
 ]

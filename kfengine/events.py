@@ -5,33 +5,64 @@ import reprlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import orjson
+
 from kfengine.clock import to_nanoseconds
 from kfengine.errors import InvalidError, UnknownSensorError, UnsupportedError
-from kfengine.kernels.layout import ADVANCE, INPUT, MEASUREMENT, WITH_COVARIANCE, WITH_MATRIX, WITH_STD
+from kfengine.geodesy import check_fix
+from kfengine.kernels.layout import (
+    GEODETIC,
+    INPUT,
+    MEASUREMENT,
+    MODEL,
+    RESET,
+    RETRACT,
+    WITH_COVARIANCE,
+    WITH_MATRIX,
+    WITH_STD,
+)
+from kfengine.spec.augmentation import Sensor, read_sensor_matrix
 from kfengine.spec.fields import suggest, validate
 from kfengine.spec.matrices import check_std, read_covariance, read_list
-from kfengine.spec.schema import InputEvent, MeasurementEvent, ModelEvent
-from kfengine.spec.system import Sensor, System, read_sensor_matrix
+from kfengine.spec.schema import InputEvent, MeasurementEvent, ModelEvent, ResetEvent, RetractEvent
+from kfengine.spec.system import System
 
 UNTIMED = -(2**63)
 
-_SCHEMAS: dict[str, type[MeasurementEvent | InputEvent | ModelEvent]] = {
+_SCHEMAS: dict[str, type[MeasurementEvent | InputEvent | ModelEvent | ResetEvent | RetractEvent]] = {
     "measurement": MeasurementEvent,
     "input": InputEvent,
     "model": ModelEvent,
+    "reset": ResetEvent,
+    "retract": RetractEvent,
 }
-_PLAIN_KEYS = frozenset(("time", "value", "sensor", "id"))
+_PLAIN_KEYS = frozenset(("time", "value", "sensor", "id", "std"))
 
 
 class Event(NamedTuple):
-    """`stamp` is the time as sent, or UNTIMED. In `numbers`, NaN is a missing component."""
+    """`stamp` is the time as sent, or UNTIMED. In `numbers`, NaN is a missing component.
+
+    A fix's numbers begin with its metres, once it is admitted, and end with its degrees. `document` is the
+    JSON of a model event's, a reset's or a retraction's other keys.
+    """
 
     stamp: int
     kind: int
     sensor: int
     numbers: list[float]
     id: str | None = None
-    change: ModelEvent | None = None
+    document: str | None = None
+
+
+class Entry(NamedTuple):
+    """An accepted event."""
+
+    time: int
+    seq: int
+    event: Event
+
+
+_new = tuple.__new__
 
 
 class EventReader:
@@ -39,6 +70,7 @@ class EventReader:
 
     def __init__(self, system: System, unit: str) -> None:
         self._system, self._unit = system, unit
+        self.sizes = [sensor.size for sensor in system.sensors.values()]
         self._sensors: dict[str | None, Sensor] = dict(system.sensors.items())
         if len(system.sensors) == 1:
             self._sensors[None] = next(iter(system.sensors.values()))
@@ -53,13 +85,19 @@ class EventReader:
             )
         raise UnknownSensorError(f"There is no sensor {reprlib.repr(name)}. {suggest(name, names)}", field)
 
+    def identity(self, event: Event) -> tuple[Any, ...]:
+        """What two events share exactly when they were sent with the same keys."""
+        stamp, kind, sensor, numbers, id, document = event
+        sent = numbers[self.sizes[sensor] :] if kind & GEODETIC else numbers
+        return stamp, kind, sensor, tuple(None if x != x else float(x) for x in sent), id, document
+
     def plain_sensor(self, name: Any, numbers: list[Any]) -> Sensor | None:
         """The sensor, if these are just the finite numbers that it takes, and so need no schema."""
         sensor = self._sensors.get(name) if name is None or type(name) is str else None
         if sensor is None or len(numbers) != sensor.size:
             return None
         for number in numbers:
-            if (type(number) is not float and type(number) is not int) or not -1e308 < number < 1e308:
+            if (type(number) is not float and type(number) is not int) or not -9e18 < number < 9e18:
                 return None
         return sensor
 
@@ -72,7 +110,13 @@ class EventReader:
                 id is None or (type(id) is str and 0 < len(id) <= 256 and id.isascii())
             ):
                 stamp = UNTIMED if time is None else to_nanoseconds(time, self._unit)
-                return Event(stamp, MEASUREMENT, source.index, numbers, id)
+                if (std := raw.get("std")) is None and not source.geodetic:
+                    return _new(Event, (stamp, MEASUREMENT, source.index, numbers, id, None))
+                if std is None or (
+                    type(std) in (float, int) and 1e-150 <= std <= 1e150 and not source.continuous
+                ):
+                    kind, noise = (0, []) if std is None else (WITH_STD, [float(std)] * source.size)
+                    return _reading(stamp, kind, source, numbers + noise, id)
         if not isinstance(raw, Mapping):
             raise InvalidError(
                 f'An event is an object such as {{"time": 1, "value": 2}}, not {reprlib.repr(raw)}.'
@@ -84,11 +128,15 @@ class EventReader:
         if measurements_only and name != "measurement":
             raise InvalidError(f"Only measurements are taken here. Send this {name} event to events.", "type")
         parsed = validate(_SCHEMAS[name], dict(raw))
+        if isinstance(parsed, RetractEvent):
+            return Event(UNTIMED, RETRACT, 0, [], parsed.id, _document(parsed))
         stamp = UNTIMED if parsed.time is None else to_nanoseconds(parsed.time, self._unit)
+        if isinstance(parsed, ResetEvent):
+            return Event(stamp, RESET, 0, [], parsed.id, _document(parsed))
         if isinstance(parsed, ModelEvent):
             for sensor in parsed.sensors or ():
                 self.sensor(sensor, f"sensors.{sensor}")
-            return Event(stamp, ADVANCE, 0, [], parsed.id, parsed)
+            return Event(stamp, MODEL, 0, [], parsed.id, _document(parsed))
         if isinstance(parsed, InputEvent):
             return Event(stamp, INPUT, 0, self._input(parsed), parsed.id)
         return self._measurement(parsed, stamp)
@@ -96,12 +144,12 @@ class EventReader:
     def _input(self, event: InputEvent) -> list[float]:
         values, wanted = event.value if isinstance(event.value, list) else [event.value], self._system.inputs
         if len(values) != wanted:
-            remedy = "Send one for each column of input_gain." if wanted else "Give it an input_gain."
+            remedy = "Send one for each." if wanted else "Give it an input_gain, or inputs."
             raise InvalidError(f"The model takes {wanted} inputs but got {len(values)}. {remedy}", "value")
         return values
 
     def _measurement(self, event: MeasurementEvent, stamp: int) -> Event:
-        sensor, system, kind = self.sensor(event.sensor), self._system, MEASUREMENT
+        sensor, system, kind = self.sensor(event.sensor), self._system, 0
         values = [None] * sensor.size if event.value is None else event.value
         values = values if isinstance(values, list) else [values]
         if len(values) != sensor.size:
@@ -123,7 +171,23 @@ class EventReader:
             R = read_covariance(event.covariance, "covariance", sensor.size, definite=True)
             numbers += R.numbers.ravel().tolist()
         if event.matrix is not None:
+            if sensor.geodetic:
+                raise UnsupportedError(
+                    "A geodetic sensor takes no matrix with a reading. Remove it.", "matrix"
+                )
             kind |= WITH_MATRIX
             H = read_sensor_matrix(event.matrix, "matrix", sensor, system.own_states, len(system.states))
             numbers += H.numbers.ravel().tolist()
-        return Event(stamp, kind, sensor.index, numbers, event.id)
+        return _reading(stamp, kind, sensor, numbers, event.id)
+
+
+def _reading(stamp: int, kind: int, sensor: Sensor, numbers: list[float], id: str | None) -> Event:
+    if sensor.geodetic:
+        check_fix(numbers)
+        kind, numbers = kind | GEODETIC, numbers + numbers[: sensor.size]
+    return Event(stamp, kind | MEASUREMENT, sensor.index, numbers, id)
+
+
+def _document(event: ModelEvent | ResetEvent | RetractEvent) -> str:
+    keys = event.model_dump(exclude_none=True, exclude={"type", "time", "id"})
+    return orjson.dumps(keys, option=orjson.OPT_SORT_KEYS).decode()

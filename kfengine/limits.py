@@ -16,3 +16,5 @@ class Limits:
 
 
 DEFAULT_LIMITS = Limits()
+# What was once accepted must open again, even if a limit has been lowered since.
+NO_LIMITS = Limits(*[2**62] * 6)

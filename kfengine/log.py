@@ -1,17 +1,19 @@
-"""A filter's accepted events, in time order with ties by arrival, as arrays that the kernels read."""
+"""Accepted events, in time order with ties by arrival, as arrays that the kernels read."""
 
+from collections.abc import Iterator
 from struct import Struct, pack_into
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kfengine.events import UNTIMED, Event
+from kfengine.events import UNTIMED, Entry, Event
 from kfengine.kernels.jit import Floats, Ints
-from kfengine.kernels.layout import KIND, MEASUREMENT, OFFSET, SENSOR, SEQ, STAMP, TIME
-from kfengine.spec.schema import ModelEvent
+from kfengine.kernels.layout import GEODETIC, KIND, OFFSET, SENSOR, SEQ, STAMP, TIME
 
 _ROW = Struct(f"{STAMP + 1}q")
+_NO_NOTE = None, None
+Notes = dict[int, tuple[str | None, str | None]]
 
 
 def grown(array: NDArray[Any], length: int) -> NDArray[Any]:
@@ -22,22 +24,23 @@ def grown(array: NDArray[Any], length: int) -> NDArray[Any]:
 
 
 class EventLog:
-    """Events are first staged, which puts them where the kernels can see them, and then kept or dropped.
+    """A row for each event, its numbers in a pool in the same order, and by seq any id and document.
 
-    `moved` is set when the arrays are replaced by larger ones.
+    Events that follow the newest can be staged, which shows them to the kernels, and kept once they have
+    worked. `moved` is set when the arrays are replaced by larger ones.
     """
 
-    def __init__(self) -> None:
-        self.rows: Ints = np.empty((4, STAMP + 1), np.int64)
-        self.pool: Floats = np.empty(8)
-        # Packing into the arrays' memory is several times quicker than NumPy's assignment of a few numbers.
-        self._row_bytes, self._pool_bytes = self.rows.data, self.pool.data
+    def __init__(
+        self, rows: Ints | None = None, pool: Floats | None = None, notes: Notes | None = None
+    ) -> None:
+        self.length, self.used = (0, 0) if rows is None or pool is None else (len(rows), len(pool))
+        self.rows: Ints = np.empty((4, STAMP + 1), np.int64) if rows is None or not len(rows) else rows
+        self.pool: Floats = np.empty(16) if pool is None else np.append(pool, 0.0)
+        self.notes: Notes = notes or {}
+        self.noted_bytes = sum(_weight(*note) for note in self.notes.values())
         self.moved = False
-        self.length = 0
-        self.used = 0
-        self._ids: dict[int, str] = {}
-        self._changes: dict[int, ModelEvent] = {}
-        self._by_id: dict[str, list[tuple[int, int]]] = {}
+        self._by_id: dict[str, list[tuple[int, int]]] | None = None
+        self._reserve(0, 0)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if not isinstance(value, memoryview)}
@@ -51,101 +54,143 @@ class EventLog:
 
     def count_until(self, time: int) -> int:
         """How many events are at or before `time`."""
-        return int(self.rows[: self.length, TIME].searchsorted(time, "right"))
+        low, high, rows = 0, self.length, self._row_bytes
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if rows[middle, TIME] <= time else (low, middle)
+        return low
 
     def position(self, time: int, seq: int) -> int:
-        """How many events come before the one with this time and seq."""
-        first, end = self._ties(time)
+        """How many events come before one with this time and seq."""
+        first, end = self.count_until(time - 1), self.count_until(time)
         return first + int(self.rows[first:end, SEQ].searchsorted(seq))
 
-    def _ties(self, time: int) -> tuple[int, int]:
-        return self.count_until(time - 1), self.count_until(time)
+    def position_of(self, seq: int) -> int | None:
+        found = np.flatnonzero(self.rows[: self.length, SEQ] == seq)
+        return int(found[0]) if len(found) else None
+
+    def _offset(self, position: int) -> int:
+        return self._row_bytes[position, OFFSET] if position < self.length else self.used
+
+    def entry(self, position: int) -> Entry:
+        time, seq, kind, sensor, offset, stamp = self.rows[position].tolist()
+        numbers = self.pool[offset : self._offset(position + 1)].tolist()
+        return Entry(time, seq, Event(stamp, kind, sensor, numbers, *self.notes.get(seq, _NO_NOTE)))
 
     def _reserve(self, events: int, numbers: int) -> None:
         if self.length + events > len(self.rows):
             self.rows, self.moved = grown(self.rows, self.length + events), True
         if self.used + numbers >= len(self.pool):
             self.pool, self.moved = grown(self.pool, self.used + numbers + 1), True
+        # Packing into the arrays' memory is several times quicker than NumPy's assignment of a few numbers.
         self._row_bytes, self._pool_bytes = self.rows.data, self.pool.data
 
-    def stage(self, position: int, time: int, event: Event) -> None:
-        used, size, length = self.used, len(event.numbers), self.length
+    def insert(self, position: int, entry: Entry) -> None:
+        time, seq, event = entry
+        size, length, used, offset = len(event.numbers), self.length, self.used, self._offset(position)
         if length == len(self.rows) or used + size >= len(self.pool):
             self._reserve(1, size)
         if position < length:
             self.rows[position + 1 : length + 1] = self.rows[position:length]
-        row = time, length + 1, event.kind, event.sensor, used, event.stamp
+            self.rows[position + 1 : length + 1, OFFSET] += size
+            self.pool[offset + size : used + size] = self.pool[offset:used]
+        row = time, seq, event.kind, event.sensor, offset, event.stamp
         _ROW.pack_into(self._row_bytes, _ROW.size * position, *row)
-        pack_into(f"{size}d", self._pool_bytes, 8 * used, *event.numbers)
+        pack_into(f"{size}d", self._pool_bytes, 8 * offset, *event.numbers)
+        self.length, self.used = length + 1, used + size
+        if event.id is not None or event.document is not None:
+            self.note(time, seq, event.id, event.document)
 
-    def drop(self, position: int) -> None:
-        """Undo `stage`."""
-        self.rows[position : self.length] = self.rows[position + 1 : self.length + 1]
+    def remove(self, start: int, stop: int) -> None:
+        first, end = self._offset(start), self._offset(stop)
+        for time, seq in self.rows[start:stop, : SEQ + 1].tolist() if self.notes else ():
+            id, document = self.notes.pop(seq, _NO_NOTE)
+            self.noted_bytes -= _weight(id, document)
+            if id is not None and self._by_id is not None:
+                self._by_id[id].remove((time, seq))
+                if not self._by_id[id]:
+                    del self._by_id[id]
+        length, used = self.length - (stop - start), self.used - (end - first)
+        self.rows[start:length] = self.rows[stop : self.length]
+        self.rows[start:length, OFFSET] -= end - first
+        self.pool[first:used] = self.pool[end : self.used]
+        self.length, self.used = length, used
 
-    def stage_all(self, times: list[int], events: list[Event]) -> None:
-        """Stage events that follow the newest. Those not kept need no dropping."""
-        fields: list[int] = []
-        numbers: list[float] = []
-        seq, used = self.length, self.used
-        for time, (stamp, kind, sensor, values, _, _) in zip(times, events, strict=True):
-            seq += 1
-            fields += time, seq, kind, sensor, used + len(numbers), stamp
-            numbers += values
-        self._reserve(len(events), len(numbers))
+    def shrink(self) -> None:
+        """Give back the room that a large batch left behind."""
+        if len(self.rows) > 8 * self.length + 8192 or len(self.pool) > 8 * self.used + 65536:
+            self.rows, self.pool = (
+                self.rows[: 2 * self.length + 1].copy(),
+                self.pool[: 2 * self.used + 1].copy(),
+            )
+            self.moved = True
+            self._reserve(0, 0)
+
+    def copy(self, start: int, stop: int) -> "EventLog":
+        rows, first = self.rows[start:stop].copy(), self._offset(start)
+        rows[:, OFFSET] -= first
+        seqs = rows[:, SEQ].tolist() if self.notes else ()
+        notes = {seq: self.notes[seq] for seq in seqs if seq in self.notes}
+        return EventLog(rows, self.pool[first : self._offset(stop)], notes)
+
+    def stage(self, fields: list[int], numbers: list[float]) -> None:
+        """Stage whole rows, one after another in `fields`, and their numbers."""
+        if self.length + len(fields) // (STAMP + 1) > len(self.rows) or self.used + len(numbers) >= len(
+            self.pool
+        ):
+            self._reserve(len(fields) // (STAMP + 1), len(numbers))
         pack_into(f"{len(fields)}q", self._row_bytes, _ROW.size * self.length, *fields)
-        pack_into(f"{len(numbers)}d", self._pool_bytes, 8 * used, *numbers)
+        pack_into(f"{len(numbers)}d", self._pool_bytes, 8 * self.used, *numbers)
 
-    def keep(self, time: int, event: Event) -> None:
-        self.length += 1
-        self.used += len(event.numbers)
-        if event.id is not None:
-            self._ids[self.length] = event.id
-            self._by_id.setdefault(event.id, []).append((time, self.length))
-        if event.change is not None:
-            self._changes[self.length] = event.change
+    def stage_arrays(self, count: int, numbers: Floats) -> Ints:
+        """Stage these numbers, and return the rows for the caller to fill."""
+        self._reserve(count, len(numbers))
+        self.pool[self.used : self.used + len(numbers)] = numbers
+        return self.rows[self.length : self.length + count]
 
-    def stage_readings(self, times: Ints, stamps: Ints, sensor: int, values: Floats) -> None:
-        """As `stage_all`, for one sensor's readings (count, size)."""
-        count, size = values.shape
-        self._reserve(count, values.size)
-        rows, order = self.rows[self.length : self.length + count], np.arange(count)
-        rows[:, TIME], rows[:, STAMP], rows[:, KIND], rows[:, SENSOR] = times, stamps, MEASUREMENT, sensor
-        rows[:, SEQ], rows[:, OFFSET] = self.length + 1 + order, self.used + size * order
-        self.pool[self.used : self.used + values.size] = values.ravel()
-
-    def keep_readings(self, count: int, size: int) -> None:
+    def keep(self, count: int, staged: int, numbers: int) -> None:
+        """Keep the first `count` of `staged` events, which have so many numbers in all."""
         self.length += count
-        self.used += count * size
+        self.used = self.used + numbers if count == staged else self._row_bytes[self.length, OFFSET]
 
-    def last_with_id(self, id: str) -> int | None:
-        """The position of the latest event to arrive with this id."""
-        return self.position(*self._by_id[id][-1]) if id in self._by_id else None
+    def note(self, time: int, seq: int, id: str | None, document: str | None) -> None:
+        self.notes[seq] = id, document
+        self.noted_bytes += _weight(id, document)
+        if id is not None and self._by_id is not None:
+            self._by_id.setdefault(id, []).append((time, seq))
 
-    def find(self, time: int, event: Event) -> int | None:
-        """The seq of a kept event that equals this one in every key."""
+    @property
+    def by_id(self) -> dict[str, list[tuple[int, int]]]:
+        """The times and seqs of the events with each id, in order of arrival."""
+        if self._by_id is None:
+            found: dict[str, list[tuple[int, int]]] = {}
+            for seq, time in sorted(self.rows[: self.length, [SEQ, TIME]].tolist()) if self.notes else ():
+                if (id := self.notes.get(seq, _NO_NOTE)[0]) is not None:
+                    found.setdefault(id, []).append((time, seq))
+            self._by_id = found
+        return self._by_id
+
+    def like(self, event: Event, slack: int) -> Iterator[Entry]:
+        """Entries that may equal this event. Snapping moves a time by at most `slack`."""
+        end = self.count_until(event.stamp + slack)
         if event.id is not None:
-            positions = [self.position(*key) for key in self._by_id.get(event.id, ())]
-        elif event.stamp == UNTIMED:
-            return None
+            positions = [self.position(*key) for key in self.by_id.get(event.id, ())]
+        elif event.stamp == UNTIMED or end == 0 or self.time(end - 1) < event.stamp - slack:
+            return
         else:
-            first, end = self._ties(time)
+            first = self.count_until(event.stamp - slack - 1)
             positions = list(range(first, end))
-            if end - first > 4 and event.numbers:
-                leading = self.pool[self.rows[first:end, OFFSET]]
-                positions = (
-                    first + np.flatnonzero(np.isnan(leading) | (leading == event.numbers[0]))
-                ).tolist()
-        for position in positions:
-            _, seq, kind, sensor, offset, stamp = self.rows[position].tolist()
-            numbers = self.pool[offset : offset + len(event.numbers)]
-            if (
-                (stamp, kind, sensor, self._ids.get(seq)) == (event.stamp, event.kind, event.sensor, event.id)
-                and np.array_equal(numbers, np.array(event.numbers, float), equal_nan=True)
-                and _same_change(self._changes.get(seq), event.change)
-            ):
-                return int(seq)
-        return None
+            if end - first > 4:
+                rows = self.rows[first:end]
+                alike = (rows[:, KIND] == event.kind) & (rows[:, SENSOR] == event.sensor)
+                if event.numbers:
+                    at = len(event.numbers) - 1 if event.kind & GEODETIC else 0
+                    number = self.pool[np.minimum(rows[:, OFFSET] + at, self.used)]
+                    alike &= np.isnan(number) | (number == event.numbers[at])
+                positions = (first + np.flatnonzero(alike)).tolist()
+        yield from map(self.entry, positions)
 
 
-def _same_change(a: ModelEvent | None, b: ModelEvent | None) -> bool:
-    return a is b if a is None or b is None else (a.model, a.sensors) == (b.model, b.sensors)
+def _weight(id: str | None, document: str | None) -> int:
+    """About the memory that a note takes. A model event's is held again by its era."""
+    return (0 if id is None else 400 + len(id)) + (0 if document is None else 400 + 2 * len(document))

@@ -1,7 +1,8 @@
-"""Calling the filter kernel: its state vector, its failures, and propagation with no data."""
+"""Calling the filter kernel: its rows, its failures, and propagation with no data."""
 
 import numpy as np
 
+from kfengine.belief import blank, parts
 from kfengine.clock import duration_ns
 from kfengine.errors import Error, InvalidError, NumericalError, TooCostlyError
 from kfengine.kernels import layout
@@ -10,26 +11,22 @@ from kfengine.kernels.jit import Floats
 from kfengine.kernels.run import run
 from kfengine.spec.system import System
 
-NO_MARKS = np.empty((0, 1))
+NO_ROWS = np.empty((0, 1))
 _NO_NUMBERS = np.empty(1)
 
 
-def state_vector(system: System, x: Floats, L: Floats, unknown: int = 0, u: Floats | None = None) -> Floats:
-    """A flat `Belief`, in which nothing is known of the first `unknown` states."""
-    D = np.diag((np.arange(len(x)) < unknown).astype(float))
-    held = np.zeros(system.model.sizes[layout.HOLDS])
-    return np.concatenate(
-        [[unknown], x, L.ravel(), D.ravel(), np.zeros(system.inputs) if u is None else u, held]
-    )
+def brief_width(system: System) -> int:
+    return layout.INNOVATION + 2 * int(system.model.sizes[layout.WIDEST])
 
 
 def row_width(system: System) -> int:
     n = len(system.states)
-    return layout.ESTIMATE + n * (n + 2) + int(system.model.sizes[layout.WIDEST])
+    return brief_width(system) + n * (n + 2)
 
 
 def failure(status: int, system: System, start: float, end: float) -> Error:
     """The error for a kernel's status on the way from t = `start` to `end`."""
+    blamed, status = divmod(status, layout.BLAME)
     if status == layout.TOO_COSTLY:
         return TooCostlyError(
             "The gap up to this time needs more work than the limit for one event. "
@@ -41,7 +38,14 @@ def failure(status: int, system: System, start: float, end: float) -> Error:
             "The estimate would overflow. Check the size of the value, and the gap if the model is unstable.",
             "time" if end > start else "value",
         )
-    # The kernel says only that a matrix went wrong. Look for the one, so as to name it.
+    if blamed > len(system.model.targets):
+        field, text = system.sources[blamed - 1]
+        return NumericalError(
+            f"{field} has no value, or no derivative, at the estimate: {text!r}. "
+            "Start or reset the filter where it has both.",
+            field,
+        )
+    # Look for a time at which the matrix is wrong, so as to show it.
     try:
         for t in np.linspace(end, start, 17 if system.varying else 0):
             system.dynamics_at(t)
@@ -49,40 +53,40 @@ def failure(status: int, system: System, start: float, end: float) -> Error:
                 system.sensor_at(name, t)
     except NumericalError as error:
         return error
-    problem = (
-        "An expression has no value" if status == layout.NO_VALUE else "A noise is not a valid covariance"
-    )
-    return NumericalError(f"{problem} between t = {start:g} and {end:g}. Check the spec there.", "time")
+    span = f"between t = {start:g} and {end:g}"
+    if blamed:
+        field, text = system.sources[blamed - 1]
+        return NumericalError(f"{field} has no valid value {span}: {text!r}.", field)
+    return NumericalError(f"A noise is not a valid covariance {span}. Check the spec there.", "time")
 
 
-def advance(system: System, state: Floats, now: int, time: int, origin: int) -> Floats:
+def advance(system: System, state: Floats, now: int, time: int, origin: int, work: int) -> Floats:
     """Carry `state` from `now` to `time`, in place, and return the kernel's row for it."""
-    log = np.array([[time, 0, layout.ADVANCE, 0, 0, time]], np.int64)
-    row, cursor = (
-        np.empty(row_width(system)),
-        open_cursor(*system.model, state, log, _NO_NUMBERS, NO_MARKS, 1),
-    )
-    _, status = run(cursor, 0, 1, now, origin, row, 0)
+    log, row = np.array([[time, 0, layout.ADVANCE, 0, 0, time]], np.int64), np.empty(row_width(system))
+    cursor = open_cursor(*system.model, state, log, _NO_NUMBERS, NO_ROWS, NO_ROWS, 1, origin, work, len(row))
+    _, status = run(cursor, 0, 1, now, row, 0)
     if status != layout.OK:
         raise failure(status, system, (now - origin) / 1e9, (time - origin) / 1e9)
     return row
 
 
 def propagate(
-    system: System, state: Floats, start: float, duration: float, u: Floats | None = None
+    system: System, x: Floats, start: float, duration: float, work: int, u: Floats | float = 0.0
 ) -> tuple[Floats, Floats]:
-    """The mean, and the factor of Q, `duration` seconds after an exactly known state at t = `start`."""
+    """The mean, and the lower factor of Q, `duration` seconds after an exactly known state at t = `start`."""
     if not 0 <= start <= start + duration < 9e9:
         raise InvalidError("The time span must lie within 285 years of the start.", "interval")
-    n, now = len(system.states), duration_ns(start)
-    vector = state_vector(system, np.asarray(state, float), np.zeros((n, n)), u=u)
-    advance(system, vector, now, now + duration_ns(duration), 0)
-    return vector[1 : 1 + n], vector[1 + n : 1 + n + n * n].reshape(n, n)
+    state, now = blank(system), duration_ns(start)
+    belief = parts(system, state)
+    belief.x[:], belief.u[:] = x, u
+    advance(system, state, now, now + duration_ns(duration), 0, work)
+    return belief.x, belief.U.T
 
 
-def transition(system: System, start: float, duration: float) -> tuple[Floats, Floats, Floats]:
+def transition(system: System, start: float, duration: float, work: int) -> tuple[Floats, Floats, Floats]:
     """F, Gamma and Q over `duration` seconds from t = `start`: the responses to each state and each input."""
     n = len(system.states)
-    responses = [propagate(system, unit[:n], start, duration, unit[n:]) for unit in np.eye(n + system.inputs)]
+    units = np.eye(n + system.inputs)
+    responses = [propagate(system, unit[:n], start, duration, work, unit[n:]) for unit in units]
     means, root = np.array([mean for mean, _ in responses]).T, responses[0][1]
     return means[:, :n].copy(), means[:, n:].copy(), root @ root.T

@@ -1,8 +1,7 @@
 """What a filter returns. Each value reads its own copy of the kernel's output, so it never changes."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -10,85 +9,139 @@ from numpy.typing import NDArray
 
 from kfengine.clock import SCALES, from_nanoseconds
 from kfengine.errors import Error, InvalidError
+from kfengine.geodesy import Point
 from kfengine.kernels.jit import Floats, Ints
-from kfengine.kernels.layout import ANY_UNDETERMINED, ESTIMATE, LOG_LIKELIHOOD, NIS
+from kfengine.kernels.layout import (
+    ANY_UNDETERMINED,
+    INNOVATION,
+    LOG_LIKELIHOOD,
+    NIS,
+    OUTCOME,
+    OUTLIER,
+    RECOVERED,
+)
+from kfengine.propagation import brief_width
+from kfengine.spec.system import System
 
 CovarianceForm = Literal["full", "diagonal", "none"]
-_KEYS = {"full": "covariance", "diagonal": "variance", "none": None}
 
 
-def check_form(form: str) -> str | None:
-    """The key under which this form of the covariance is sent."""
-    if form not in _KEYS:
+def check_form(form: str) -> None:
+    if form not in ("full", "diagonal", "none"):
         raise InvalidError(f"covariance is full, diagonal or none, not {form!r}.", "covariance")
-    return _KEYS[form]
 
 
 class Columns(NamedTuple):
-    """Where things are in a row of the kernel's output."""
+    """Where things are in a row of the kernel's output. `geodetic` has the east, north and up states."""
 
     names: tuple[str, ...]
     unit: str
     state: slice
     covariance: slice
     flags: slice
-    innovation: slice
     square: tuple[int, int]
+    geodetic: tuple[int, ...]
 
     @classmethod
-    def of(cls, names: tuple[str, ...], unit: str) -> "Columns":
-        n = len(names)
-        P, flags, rest = ESTIMATE + n, ESTIMATE + n + n * n, ESTIMATE + n * (n + 2)
+    def of(cls, system: System, unit: str) -> "Columns":
+        n, x = len(system.states), brief_width(system)
+        geodetic = max((sensor.geodetic for sensor in system.sensors.values()), key=len)
         return cls(
-            names, unit, slice(ESTIMATE, P), slice(P, flags), slice(flags, rest), slice(rest, None), (n, n)
+            system.states,
+            unit,
+            slice(x, x + n),
+            slice(x + 2 * n, None),
+            slice(x + n, x + 2 * n),
+            (n, n),
+            geodetic,
         )
 
     def undetermined(self, row: Floats) -> list[str]:
         return [name for name, flag in zip(self.names, row[self.flags], strict=True) if flag]
 
-    def to_json(self, rows: Floats, documents: list[dict[str, Any]], sizes: Sequence[int], form: str) -> None:
+    def position(self, row: Floats, origin: Point | None) -> dict[str, float] | None:
+        x, flags = self.state.start, self.flags.start
+        known = [i for i in self.geodetic if not row[flags + i]]
+        if origin is None or not known or known[:2] != list(self.geodetic[:2]):
+            return None
+        return origin.position([float(row[x + i]) for i in known]).to_json()
+
+    def to_json(
+        self,
+        rows: Floats,
+        documents: list[dict[str, Any]],
+        sizes: Sequence[int],
+        form: str,
+        origin: Point | None,
+    ) -> None:
         """Add each row's estimate, and its surprise at a reading of that size, to its document."""
-        n = len(self.names)
-        covariances = rows[:, self.covariance].reshape(-1, n, n)
-        if form == "diagonal":
-            covariances = covariances.diagonal(axis1=1, axis2=2).copy()
-        key, states, innovations = check_form(form), rows[:, self.state], rows[:, self.innovation].tolist()
-        for i, (nis, log_likelihood, unknown) in enumerate(rows[:, :ESTIMATE].tolist()):
+        n, x, end, located = len(self.names), self.state.start, self.state.stop, bool(self.geodetic)
+        if form == "full":
+            key, spreads = "covariance", rows[:, self.covariance].reshape(-1, n, n)
+        elif form == "diagonal":
+            key, spreads = "variance", rows[:, self.covariance][:, :: n + 1].tolist()
+        else:
+            key = ""
+        for i, head in enumerate(rows[:, :end].tolist()):
             document = documents[i]
-            document["state"] = states[i]
+            document["state"] = head[x:]
             if key:
-                document[key] = covariances[i]
-            if not math.isnan(nis):
-                innovation = innovations[i][: sizes[i]]
-                if math.isnan(sum(innovation)):
-                    innovation = [None if math.isnan(value) else value for value in innovation]
+                document[key] = spreads[i]
+            if (nis := head[NIS]) == nis:
+                innovation = head[INNOVATION : INNOVATION + sizes[i]]
+                if (total := sum(innovation)) != total:
+                    innovation = [value if value == value else None for value in innovation]
                 document["innovation"] = innovation
                 document["nis"] = nis
-                document["log_likelihood"] = log_likelihood
-            if unknown:
+                document["log_likelihood"] = head[LOG_LIKELIHOOD]
+                if head[OUTCOME] == OUTLIER:
+                    document["status"] = "outlier"
+                elif head[OUTCOME]:
+                    document["recovered"] = True
+            if head[ANY_UNDETERMINED]:
                 document["undetermined"] = self.undetermined(rows[i])
+            if located and (position := self.position(rows[i], origin)):
+                document["position"] = position
 
     def to_run(
-        self, rows: Floats, times: Ints, size: int, statuses: list[str], errors: dict[int, Error]
+        self, rows: Floats, times: Ints, sizes: Ints, others: dict[int, str], errors: dict[int, Error]
     ) -> "Run":
-        n, scale = len(self.names), SCALES[self.unit]
-        nis, innovations = rows[:, NIS], rows[:, self.innovation][:, :size]
+        """`sizes` counts each reading's components, and `others` has statuses that rows do not show."""
+        n, scale, widest = len(self.names), SCALES[self.unit], int(sizes.max(initial=0))
+        nis, innovations = rows[:, NIS], rows[:, INNOVATION : INNOVATION + widest]
         innovations[np.isnan(nis)] = np.nan
+        if sizes.min(initial=widest) < widest:
+            innovations[np.arange(widest) >= sizes[:, None]] = np.nan
         shown, rest = np.divmod(times, scale)
         if rest.any():
             # One rounding, for a time that a double holds exactly.
             shown = np.where(np.abs(times) < 2**53, times / scale, shown + rest / scale)
+        statuses = ["applied"] * len(rows)
+        for i, status in (
+            dict.fromkeys(np.flatnonzero(rows[:, OUTCOME] == OUTLIER).tolist(), "outlier") | others
+        ).items():
+            statuses[i] = status
         states, covariances = rows[:, self.state], rows[:, self.covariance].reshape(-1, n, n)
-        return Run(shown, states, covariances, innovations, nis, rows[:, LOG_LIKELIHOOD], statuses, errors)
+        return Run(
+            shown,
+            states,
+            covariances,
+            innovations,
+            nis,
+            rows[:, LOG_LIKELIHOOD],
+            statuses,
+            rows[:, self.flags],
+            errors,
+        )
 
 
 class Estimate:
     """The state and its covariance at one time."""
 
-    __slots__ = ("_columns", "_row", "_seq", "_time")
+    __slots__ = ("_columns", "_origin", "_row", "_seq", "_time")
 
-    def __init__(self, columns: Columns, row: Floats, seq: int, time: int) -> None:
-        self._columns, self._row, self._seq, self._time = columns, row, seq, time
+    def __init__(self, columns: Columns, row: Floats, seq: int, time: int, origin: Point | None) -> None:
+        self._columns, self._row, self._seq, self._time, self._origin = columns, row, seq, time, origin
 
     @property
     def seq(self) -> int:
@@ -108,17 +161,26 @@ class Estimate:
     @property
     def covariance(self) -> Floats:
         """Shape (n, n)."""
-        return self._row[self._columns.covariance].reshape(self._columns.square)
+        columns = self._columns
+        return self._row[columns.covariance].reshape(columns.square)
 
     @property
     def undetermined(self) -> list[str]:
         """States that the data have not yet fixed after a diffuse start."""
         return self._columns.undetermined(self._row) if self._row[ANY_UNDETERMINED] else []
 
+    @property
+    def position(self) -> dict[str, float] | None:
+        """`latitude`, `longitude` and perhaps `altitude`, once a geodetic sensor's states are known."""
+        return self._columns.position(self._row, self._origin)
+
     def to_json(self, covariance: CovarianceForm = "full") -> dict[str, Any]:
-        """As the service sends it, with arrays left as arrays."""
-        document = {"seq": self.seq, "time": self.time}
-        self._columns.to_json(self._row[None], [document], [0], covariance)
+        """As the service sends it, except that a full covariance stays an array."""
+        return self._describe({"seq": self.seq, "time": self.time}, 0, covariance)
+
+    def _describe(self, document: dict[str, Any], size: int, form: str) -> dict[str, Any]:
+        check_form(form)
+        self._columns.to_json(self._row[None], [document], [size], form, self._origin)
         return document
 
     def __repr__(self) -> str:
@@ -126,44 +188,56 @@ class Estimate:
         return f"{type(self).__name__}({fields})"
 
 
+class Details(NamedTuple):
+    """What a result has besides its row: the reading's size, and what became of the event."""
+
+    size: int
+    duplicate: bool = False
+    replayed: int = 0
+    id: str | None = None
+
+
 class Result(Estimate):
     """The estimate at the newest time after an event, and what became of that event."""
 
-    __slots__ = ("_id", "_replayed", "_size", "_status")
+    __slots__ = ("_details",)
 
     def __init__(
-        self,
-        columns: Columns,
-        row: Floats,
-        seq: int,
-        time: int,
-        status: str,
-        size: int,
-        replayed: int,
-        id: str | None,
+        self, columns: Columns, row: Floats, seq: int, time: int, origin: Point | None, details: Details
     ) -> None:
-        self._columns, self._row, self._seq, self._time = columns, row, seq, time
-        self._status, self._size, self._replayed, self._id = status, size, replayed, id
+        self._columns, self._row, self._seq = columns, row, seq
+        self._time, self._origin, self._details = time, origin, details
 
     @property
     def status(self) -> str:
-        """`applied` or `duplicate`."""
-        return self._status
+        """`applied`, `outlier` or `duplicate`."""
+        return (
+            "duplicate"
+            if self._details.duplicate
+            else "outlier"
+            if self._row[OUTCOME] == OUTLIER
+            else "applied"
+        )
+
+    @property
+    def recovered(self) -> bool:
+        """Whether the covariance was widened to take this reading, after a run of outliers."""
+        return bool(self._row[OUTCOME] == RECOVERED)
 
     @property
     def id(self) -> str | None:
-        return self._id
+        return self._details.id
 
     @property
     def replayed(self) -> int:
         """How many events were redone because this one came late."""
-        return self._replayed
+        return self._details.replayed
 
     @property
     def nis(self) -> float | None:
         """The normalized innovation squared. None if nothing was measured, or an unknown was fixed."""
         nis = float(self._row[NIS])
-        return None if math.isnan(nis) else nis
+        return nis if nis == nis else None
 
     @property
     def log_likelihood(self) -> float | None:
@@ -172,11 +246,13 @@ class Result(Estimate):
     @property
     def innovation(self) -> Floats | None:
         """The reading less its prediction, with NaN for a missing component."""
-        return None if self.nis is None else self._row[self._columns.innovation][: self._size]
+        return None if self.nis is None else self._row[INNOVATION : INNOVATION + self._details.size]
 
     def to_json(self, covariance: CovarianceForm = "full") -> dict[str, Any]:
-        document = {"seq": self.seq, "status": self.status, "time": self.time}
-        self._columns.to_json(self._row[None], [document], [self._size], covariance)
+        document: dict[str, Any] = {"seq": self.seq, "status": self.status}
+        # Retracting the only event leaves no estimate.
+        if not np.isnan(self._row[self._columns.state.start]):
+            document = self._describe(document | {"time": self.time}, self._details.size, covariance)
         if self.replayed:
             document["replayed"] = self.replayed
         if self.id is not None:
@@ -186,10 +262,11 @@ class Result(Estimate):
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A row for each reading sent to `update_many`, as `update` would have answered it.
+    """A row for each of N events.
 
-    Shapes are (N,), (N, n), (N, n, n) and (N, m). NaN marks what does not apply. A refused row's estimate is
-    NaN and its error is in `errors`; its time is the newest before it, or 0.
+    Shapes are (N,), (N, n), (N, n, n) and (N, m). NaN marks what does not apply. `undetermined` (N, n) is 1
+    for a state that the data had not fixed. A refused row's estimate is NaN and its error is in `errors`;
+    its time is the newest before it, or 0.
     """
 
     times: NDArray[np.float64 | np.int64]
@@ -199,4 +276,5 @@ class Run:
     nis: Floats
     log_likelihoods: Floats
     statuses: list[str]
-    errors: dict[int, Error]
+    undetermined: Floats
+    errors: dict[int, Error] = field(default_factory=dict)

@@ -14,16 +14,21 @@ from kfengine.analysis.sampling import (
     read_interval,
     sample_times,
     shared_work,
+    start_of,
 )
 from kfengine.errors import Error, NumericalError
+from kfengine.geodesy import Point
 from kfengine.kernels import layout
 from kfengine.kernels.jit import Floats
 from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.propagation import propagate, transition
+from kfengine.spec.augmentation import Sensor
 from kfengine.spec.schema import Spec
-from kfengine.spec.system import Sensor, System, build_system
+from kfengine.spec.system import System, build_system
 
 MOST_EVENTS = 100_000
+# Nonlinear dynamics are linearized, for their noise alone, this many times an interval.
+_SUBSTEPS = 8
 
 
 def simulate(
@@ -45,14 +50,15 @@ def simulate(
     steps = read_count(steps, "steps", 1, MOST_EVENTS)
     # A seed of our own choosing must survive JSON readers that hold numbers as doubles.
     seed = secrets.randbits(48) if seed is None else read_count(seed, "seed", 0, 2**64 - 1)
-    system = build_system(spec, shared_work(limits, steps), for_analysis=True)
+    system = build_system(spec.model_copy(update={"method": "ekf"}), limits)
+    start = start_of(spec, system)
     spacing, n, sensors = read_interval(interval, system), len(system.states), list(system.sensors.values())
     check_size(steps, len(sensors), MOST_EVENTS, "events")
     check_size(steps, n + sum(sensor.size for sensor in sensors), MOST_NUMBERS, "numbers")
-    if system.varying:
+    if system.varying or system.nonlinear:
         width = system.model.matrices.shape[1]
-        cost = len(sensors) * (width**2 + 100 * len(system.sources))
-        check_size(steps, cost, limits.work // 10, "units of work on time-varying matrices")
+        cost = len(sensors) * (width**2 + 10 * len(system.model.code))
+        check_size(steps, cost, limits.work // 10, "units of work on expressions")
     offsets, stamps = sample_times(spec, spacing, range(1, steps + 1))
     seconds = [offset / 1e9 for offset in offsets]
 
@@ -60,7 +66,8 @@ def simulate(
     truth, *noises = np.random.default_rng(seed).spawn(1 + len(sensors))
     with np.errstate(all="ignore"):
         anchored = spec.initial is not None and spec.initial.time is not None
-        states = _states(system, seconds, anchored, truth)
+        x = start.x + start.U.T @ truth.standard_normal(n)
+        states = _states(system, x, seconds, anchored, truth, limits)
         readings = [
             _readings(system, sensor, seconds, float(spacing), states, noise)
             for sensor, noise in zip(sensors, noises, strict=True)
@@ -72,6 +79,11 @@ def simulate(
             "Ask for fewer steps or a shorter interval.",
             "steps",
         )
+    states = _wrapped(states, system.model.turns[-1])
+    origin = Point(**spec.origin.model_dump()) if spec.origin else Point(0.0, 0.0)
+    for sensor, rows in zip(sensors, readings, strict=True):
+        if sensor.geodetic:
+            rows[:] = [origin.position(metres)[: sensor.size] for metres in rows.tolist()]
     events = [
         {"time": stamp, "sensor": sensor.name, "value": value}
         for stamp, *values in zip(stamps, *(rows.tolist() for rows in readings), strict=True)
@@ -86,20 +98,37 @@ def simulate(
     }
 
 
-def _states(system: System, seconds: list[float], anchored: bool, random: np.random.Generator) -> Floats:
+def _wrapped(values: Floats, turns: Floats) -> Floats:
+    turns = turns[: values.shape[1]]
+    return np.where(turns > 0, (values + turns / 2) % np.where(turns > 0, turns, 1) - turns / 2, values)
+
+
+def _states(
+    system: System,
+    x: Floats,
+    seconds: list[float],
+    anchored: bool,
+    random: np.random.Generator,
+    limits: Limits,
+) -> Floats:
     """Unless the prior is `anchored` to a time, it holds at the first reading, as it does for a filter."""
-    n, varying = len(system.states), system.model.sizes[layout.VARYING]
-    x = system.initial_state + system.initial_factor @ random.standard_normal(n)
-    states, now, t = random.standard_normal((len(seconds), n)), 0.0, seconds[0]
+    n, sizes = len(system.states), system.model.sizes
+    constant, parts = (
+        not (sizes[layout.VARYING] or sizes[layout.NONLINEAR]),
+        _SUBSTEPS if sizes[layout.NONLINEAR] else 1,
+    )
+    shocks, now, t = random.standard_normal((len(seconds), parts, n)), 0.0, seconds[0]
+    states, work = np.empty((len(seconds), n)), shared_work(limits, len(seconds) * parts).work
     try:
-        if not varying:
-            F, root = transition(system, 0.0, t)[0], propagate(system, np.zeros(n), 0.0, t)[1]
+        if constant:
+            F, root = transition(system, 0.0, t, work)[0], propagate(system, np.zeros(n), 0.0, t, work)[1]
         for k, t in enumerate(seconds):
-            if varying:
-                mean, root = propagate(system, x, now, t - now)
-                x = mean + root @ states[k]
-            elif k or anchored:
-                x = F @ x + root @ states[k]
+            for part, shock in enumerate(shocks[k] if k or anchored else ()):
+                if constant:
+                    mean = F @ x
+                else:
+                    mean, root = propagate(system, x, now + (t - now) * part / parts, (t - now) / parts, work)
+                x = mean + root @ shock
             states[k], now = x, t
     except Error as error:
         raise in_context(error, t, "steps" if now else "interval") from None
@@ -122,6 +151,20 @@ def _readings(
         H, R = system.sensor_at(sensor.name, t)
         return x @ H.T + v @ np.linalg.cholesky(R).T
 
-    if not system.model.sensors[sensor.index, layout.SENSOR_VARIES]:
-        return read(seconds[0], states, noise)
-    return np.array([read(*step) for step in zip(seconds, states, noise, strict=True)])
+    if system.model.sensors[sensor.index, layout.SENSOR_VARIES]:
+        values = np.array([read(*step) for step in zip(seconds, states, noise, strict=True)])
+    else:
+        values = read(seconds[0], states, noise)
+    if system.model.sensors[sensor.index, layout.CURVED]:
+        program = layout.SENSOR_PROGRAMS + sensor.index
+        begin, _, source, *outputs = system.model.programs[program, : layout.OUTPUTS + sensor.size].tolist()
+        variables = np.column_stack([states, np.zeros((len(states), system.inputs)), seconds])
+        chunks = np.array_split(variables, 1 + len(variables) * len(system.model.code) // 10**6)
+        curved = np.concatenate(
+            [system.run_program(program, chunk)[:, np.array(outputs) - begin] for chunk in chunks]
+        )
+        if np.isfinite(states).all() and not np.isfinite(curved).all():
+            field, text = system.sources[source + int(np.isfinite(curved).all(axis=0).argmin())]
+            raise NumericalError(f"{field} has no value on the simulated path: {text!r}.", field)
+        values += curved
+    return _wrapped(values, system.model.turns[sensor.index])

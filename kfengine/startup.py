@@ -15,3 +15,4 @@ def warm_up(on_compile: Callable[[], None] | None = None) -> None:
     kf = Filter({"model": model, "sensors": {"s": {"observes": ["x"], "std": 1}}})
     kf.update_many([0.5, 1.5], [0, 1])
     kf.update(2.5, 2.0)
+    kf.estimate(1, smooth=True)

@@ -1,185 +1,280 @@
-"""The state along the event log: moving it forward, and rewinding to replay."""
+"""The state along one segment's events: moving it forward, and rewinding to replay."""
 
 from bisect import bisect_left
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from kfengine.belief import check_start
 from kfengine.errors import Error
-from kfengine.events import Event
-from kfengine.kernels.cursor import Cursor, open_cursor
+from kfengine.events import Entry
+from kfengine.geodesy import Point
+from kfengine.kernels.cursor import Handle, open_cursor
 from kfengine.kernels.jit import Floats, bind
-from kfengine.kernels.layout import OK
-from kfengine.kernels.run import run, run_reading
-from kfengine.limits import Limits
+from kfengine.kernels.layout import KIND, MODEL, OK
+from kfengine.kernels.run import run
+from kfengine.limits import NO_LIMITS, Limits
 from kfengine.log import EventLog, grown
-from kfengine.propagation import NO_MARKS, advance, failure, row_width, state_vector
-from kfengine.spec.changes import apply_change
-from kfengine.spec.schema import ModelEvent, Spec
-from kfengine.spec.system import System
+from kfengine.propagation import NO_ROWS, advance, failure, row_width
+from kfengine.spec.changes import changed_setup, check_change
+from kfengine.spec.system import System, shared_system
+
+BLOCK = 1024
+_NO_OUTPUT = np.empty(0)
 
 
-class _Era(NamedTuple):
-    """The spec and system in force from the log's `position` on, and the change just before it."""
+class Start(NamedTuple):
+    """How a segment began: its number, the time at which t = 0 if it has one, and whether with a prior."""
+
+    segment: int
+    time: int | None
+    informed: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive events, and all that replaying them needs: the setup in force, and the state at `before`.
+
+    `retracted` holds the events that were taken back from this stretch of time, and their retractions.
+    """
+
+    start: Start
+    before: int | None
+    setup: str
+    origin: Point | None
+    state: Floats
+    log: EventLog
+    retracted: list[Entry] = field(default_factory=list)
+
+    @property
+    def last(self) -> int:
+        return self.log.time(self.log.length - 1) if self.log.length else -(2**63)
+
+
+class Era(NamedTuple):
+    """The setup in force from the log's `position` on. Its system is shared, and rebuilt if need be."""
 
     position: int
-    spec: Spec
-    system: System
-    change: ModelEvent | None
+    setup: str
+    limits: Limits
+
+    @property
+    def system(self) -> System:
+        return shared_system(self.setup, self.limits)
+
+
+def eras_of(log: EventLog, eras: list[Era], position: int, limits: Limits = NO_LIMITS) -> list[Era]:
+    """`eras` up to `position`, then one for each model event from there on. Each builds on the last."""
+    eras = [era for era in eras if era.position <= position]
+    if log.notes:
+        for at in (position + np.flatnonzero(log.rows[position : log.length, KIND] == MODEL)).tolist():
+            eras.append(
+                Era(at + 1, changed_setup(eras[-1].setup, log.entry(at).event.document or ""), limits)
+            )
+    return eras
 
 
 class Timeline:
-    """Keeps the newest state, and a mark every few events from which any other can be recomputed."""
+    """Keeps the newest state, and a mark every few events from which any other can be recomputed.
 
-    _run_reading: ClassVar[Callable[..., int] | None] = None
+    It begins as a block that has not been played: call `replay` before anything else, if that has events.
+    """
 
-    def __init__(self, spec: Spec, system: System, start: int | None, limits: Limits) -> None:
-        self.log = EventLog()
-        self.start = start
-        self.newest = start
-        self.width = row_width(system)
-        self._limits = limits
-        self._eras = [_Era(0, spec, system, None)]
-        unknown = system.own_states * system.diffuse
-        self._state = state_vector(system, system.initial_state, system.initial_factor, unknown)
-        self._marks = self._state[None].copy()
-        self._stride = min(max(len(self._state) // 4, 8), 64)
+    # The kernel, bound once a first cursor is open.
+    run: ClassVar[Callable[..., tuple[int, int]]]
+
+    def __init__(self, block: Block, limits: Limits, system: System | None = None) -> None:
+        self.start, self.before, self.log, self.retracted = (
+            block.start,
+            block.before,
+            block.log,
+            block.retracted,
+        )
+        self.origin, self.newest, self.limits = block.origin, block.before, limits
+        self.eras = eras_of(self.log, [Era(0, block.setup, NO_LIMITS)], 0)
+        self.system = system or self.eras[0].system
+        self.width = row_width(self.system)
+        self._state, self._marks = block.state.copy(), block.state[None].copy()
+        self._stride = 16 if len(self._state) < 128 else 32 if len(self._state) < 512 else 64
         self._marked = self._stride
-        self._cursor: Cursor | None = None
+        self.cursor: Handle | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_cursor": None}
+        return vars(self) | {"cursor": None}
+
+    @property
+    def nbytes(self) -> int:
+        """About how much memory it holds, with the kernel's working space."""
+        log, integrates = self.log, self.system.event_seconds == np.inf
+        scratch = self._state.nbytes * (50 if integrates else 12) + 5 * self.system.model.matrices[0].nbytes
+        return int(log.rows.nbytes + log.pool.nbytes + log.noted_bytes + self._marks.nbytes + scratch)
+
+    def ready(self, count: int) -> Handle:
+        """A cursor on the newest state, with marks for so many more events."""
+        log, cursor = self.log, self.cursor
+        if cursor is None or log.moved or log.length + count >= self._marked:
+            if log.length + count >= self._marked:
+                self._marks = grown(self._marks, (log.length + count) // self._stride + 1)
+                self._marked = len(self._marks) * self._stride
+            cursor = self.cursor = self._open(self.system, self._state, self._marks, self.limits.work)
+            log.moved = False
+            if not hasattr(Timeline, "run"):
+                Timeline.run = bind(run, cursor, 0, 0, 0, _NO_OUTPUT, 0)
+        return cursor
 
     def run_staged(self, count: int, out: Floats) -> tuple[int, Error | None]:
         """Apply events staged after the newest, a row of the flat `out` each, until one fails."""
-        log, cursor = self.log, self._cursor
+        log, cursor = self.log, self.ready(count)
         start = log.length
-        if cursor is None or log.moved or start + count >= self._marked:
-            self._reserve_marks(start + count)
-            cursor = self._cursor = self._open(self._eras[-1].system, self._state, self._marks)
-            log.moved = False
         now = log.time(0) if self.newest is None else self.newest
-        origin = now if self.start is None else self.start
-        end, status = run(cursor, start, start + count, now, origin, out, start)
+        end, status = Timeline.run(cursor, start, start + count, now, out, start)
         if end > start:
-            self.newest = now = log.time(end - 1)
-        if status == OK:
-            return count, None
-        span = (now - origin) / 1e9, (log.time(end) - origin) / 1e9
-        return end - start, failure(status, self._eras[-1].system, *span)
+            self.newest = log.time(end - 1)
+        return end - start, None if status == OK else self._failure(status, self.system, end)
 
-    def append(self, time: int, event: Event) -> Floats:
-        """Apply an event at or after the newest time, and return its row."""
-        log, row = self.log, np.empty(self.width)
-        era = None if event.change is None else self._after(self._eras[-1], event.change, log.length + 1)
-        log.stage(log.length, time, event)
-        _, error = self.run_staged(1, row)
-        if error is not None:
-            raise error
-        log.keep(time, event)
-        if era is not None:
-            self._eras.append(era)
-            self._cursor = None
-        return row
-
-    def append_reading(self, stamp: float, scale: int, sensor: int, value: Floats, gap: int) -> Floats | None:
-        """`append` in one kernel call, for a reading within `gap` of the newest. `value` must be 1-D float64.
-
-        None, with nothing changed, where that will not do.
-        """
-        log, cursor, now = self.log, self._cursor, self.newest
-        if cursor is None or now is None or log.moved:
-            return None
-        row, origin = np.empty(self.width), now if self.start is None else self.start
-        if Timeline._run_reading is None:
-            strided = np.empty(4)[::2]
-            Timeline._run_reading = bind(run_reading, cursor, 0.0, 0, 0, strided, 0, 0, 0, 0, 0, row)
-        time = Timeline._run_reading(
-            cursor, stamp, scale, sensor, value, log.length, log.used, now, origin, gap, row
-        )
-        if time == now:
-            return None
-        self.newest = time
-        log.length += 1
-        log.used += len(value)
-        return row
-
-    def insert(self, position: int, time: int, event: Event) -> Floats:
-        """Put a late event in its place and replay. Returns its own row, then the newest event's."""
-        log, stop = self.log, self.log.length + 1
-        eras = self._eras_with(position, event.change)
-        self._reserve_marks(stop)
-        self._cursor = None
-        redone = slice(position // self._stride + 1, stop // self._stride + 1)
-        saved, out = self._marks[redone].copy(), np.empty((2, self.width))
-        log.stage(position, time, event)
+    def insert(self, position: int, entry: Entry) -> Floats:
+        """Put an event in its place and replay. Returns its own row, then the newest event's."""
+        eras, out = self.eras, np.empty((2, self.width))
+        self.put(position, entry, self.limits)
         try:
-            self._state = self._replay(eras, position, stop, self._marks, out)
+            if entry.event.kind == MODEL:
+                for era in self.eras[len([era for era in eras if era.position <= position]) :]:
+                    check_change(self.system, era.system)
+                    check_start(era.system, self.start.time is not None, self.start.informed)
+            self.replay(position, out, self.limits.work)
         except Error:
-            log.drop(position)
-            self._marks[redone] = saved
+            self.log.remove(position, position + 1)
+            self.eras = eras
             raise
-        log.keep(time, event)
-        self._eras = eras
+        if position == self.log.length - 1:
+            out[1] = out[0]
         return out
 
+    def retract(self, position: int) -> Entry:
+        eras, entry = self.eras, self.take(position)
+        try:
+            self.replay(position, _NO_OUTPUT, self.limits.work)
+        except Error:
+            self.log.insert(position, entry)
+            self.eras = eras
+            raise
+        return entry
+
+    def put(self, position: int, entry: Entry, limits: Limits = NO_LIMITS) -> None:
+        """Insert an event, leaving the replay to the caller."""
+        self.log.insert(position, entry)
+        self._shift(position, entry, 1, limits)
+
+    def take(self, position: int) -> Entry:
+        """Remove an event, leaving the replay to the caller."""
+        entry = self.log.entry(position)
+        self.log.remove(position, position + 1)
+        self._shift(position, entry, -1, NO_LIMITS)
+        return entry
+
+    def _shift(self, position: int, entry: Entry, by: int, limits: Limits) -> None:
+        if entry.event.kind == MODEL:
+            self.eras = eras_of(self.log, self.eras, position, limits)
+        elif self.eras[-1].position > position:
+            self.eras = [
+                era._replace(position=era.position + by * (era.position > position)) for era in self.eras
+            ]
+
+    def replay(self, first: int, out: Floats = _NO_OUTPUT, work: int = NO_LIMITS.work) -> None:
+        """Recompute the state after a change to the log at `first`. If that fails, nothing has changed."""
+        log, stride = self.log, self._stride
+        cursor = self.ready(0)
+        redone = slice(first // stride + 1, log.length // stride + 1)
+        marks, state = self._marks[redone].copy(), self._state.copy()
+        # The usual late event, or one at the newest time, can use the cursor that is open.
+        simple = self.eras[-1].position <= first // stride * stride and work == self.limits.work
+        appended = first == log.length - 1 and len(out) > 0
+        try:
+            if appended and self.eras[-1].position <= first:
+                self._play(cursor, self.system, first, log.length, out, first)
+            elif simple and self.system is self.eras[-1].system:
+                self._state[:] = self._marks[first // stride]
+                self._play(cursor, self.system, first // stride * stride, log.length, out, first)
+            else:
+                if not appended:
+                    self._state[:] = self._marks[first // stride]
+                begin = first if appended else first // stride * stride
+                self._through_eras(self._state, self._marks, begin, log.length, out, first, work)
+                self.system, self.cursor = self.eras[-1].system, None
+        except Error:
+            self._marks[redone], self._state[:] = marks, state
+            raise
+        self.newest = log.time(log.length - 1) if log.length else self.before
+
+    def replay_seconds(self, position: int) -> float:
+        """About how long it takes to replay from there."""
+        if self.eras[-1].position > position // self._stride * self._stride:
+            return np.inf
+        return (self.log.length - position + self._stride) * self.system.event_seconds
+
     def estimate(self, time: int) -> Floats:
-        """The row for `time`, from the events up to it. It must not be before the start."""
-        log = self.log
-        count = log.length if time == self.newest else log.count_until(time)
-        if count == log.length:
-            state = self._state.copy()
+        """The row for `time`, from the events up to it. It must not be before the first of them."""
+        count = self.log.count_until(time)
+        if count == self.log.length:
+            state, system = self._state.copy(), self.system
         else:
-            state = self._replay(self._eras, count, count, NO_MARKS, np.empty((1, self.width)))
-        now = self._time_before(count)
-        era = self._eras[self._era_index(self._eras, count)]
-        return advance(era.system, state, now, time, now if self.start is None else self.start)
+            mark, system = count // self._stride, self._era_at(count).system
+            state = self._marks[mark].copy()
+            self._through_eras(state, NO_ROWS, mark * self._stride, count, _NO_OUTPUT, count, NO_LIMITS.work)
+        return advance(system, state, self._time_before(count), time, self.start.time or 0, self.limits.work)
 
-    def _open(self, system: System, state: Floats, marks: Floats) -> Cursor:
-        return open_cursor(*system.model, state, self.log.rows, self.log.pool, marks, self._stride)
+    def block(self, start: int, stop: int, retracted: list[Entry]) -> Block:
+        """A copy of those events. `start` must be a multiple of BLOCK."""
+        before, state = self.log.time(start - 1) if start else self.before, self._marks[start // self._stride]
+        log = self.log.copy(start, stop)
+        return Block(self.start, before, self._era_at(start).setup, self.origin, state.copy(), log, retracted)
 
-    def _reserve_marks(self, events: int) -> None:
-        if events >= self._marked:
-            self._marks = grown(self._marks, events // self._stride + 1)
+    def discard(self, count: int) -> None:
+        """Forget the first `count` events, a multiple of BLOCK."""
+        first, marks = self._era_at(count)._replace(position=0), self.log.length // self._stride + 1
+        self.eras = [first] + [
+            era._replace(position=era.position - count) for era in self.eras if era.position > count
+        ]
+        self.before = self.log.time(count - 1)
+        self._marks[: marks - count // self._stride] = self._marks[count // self._stride : marks]
+        self.log.remove(0, count)
+        self.log.shrink()
+        if self.log.moved:
+            self._marks = self._marks[: len(self.log.rows) // self._stride + 1].copy()
             self._marked = len(self._marks) * self._stride
+
+    def _open(self, system: System, state: Floats, marks: Floats, work: int) -> Handle:
+        events, origin = (self.log.rows, self.log.pool), self.start.time or 0
+        return open_cursor(
+            *system.model, state, *events, marks, NO_ROWS, self._stride, origin, work, self.width
+        )
 
     def _time_before(self, position: int) -> int:
         """When the state that awaits the event at `position` holds."""
-        return self.start if position == 0 and self.start is not None else self.log.time(max(position - 1, 0))
+        return (
+            self.before if position == 0 and self.before is not None else self.log.time(max(position - 1, 0))
+        )
 
-    @staticmethod
-    def _era_index(eras: list[_Era], position: int) -> int:
-        return bisect_left(eras, position + 1, key=lambda era: era.position) - 1
+    def _era_at(self, position: int) -> Era:
+        return self.eras[bisect_left(self.eras, position + 1, key=lambda era: era.position) - 1]
 
-    def _replay(self, eras: list[_Era], first: int, stop: int, marks: Floats, out: Floats) -> Floats:
-        """The state before `stop`, from the last mark at or before `first`."""
-        log, mark = self.log, first // self._stride
-        state: Floats = self._marks[mark].copy()
-        position, origin = mark * self._stride, self._time_before(0)
-        index = self._era_index(eras, position)
-        while position < stop:
-            system, index = eras[index].system, index + 1
-            end = min(stop, eras[index].position) if index < len(eras) else stop
-            cursor, now = self._open(system, state, marks), self._time_before(position)
-            position, status = run(cursor, position, end, now, origin, out.reshape(-1), first)
-            if status != OK:
-                span = (self._time_before(position) - origin) / 1e9, (log.time(position) - origin) / 1e9
-                raise failure(status, system, *span)
-        return state
+    def _failure(self, status: int, system: System, position: int) -> Error:
+        origin = self.start.time or 0
+        span = (self._time_before(position) - origin) / 1e9, (self.log.time(position) - origin) / 1e9
+        return failure(status, system, *span)
 
-    def _eras_with(self, position: int, change: ModelEvent | None) -> list[_Era]:
-        """The eras once an event is inserted. Changes are partial, so those after a new one build on it."""
-        kept = self._era_index(self._eras, position) + 1
-        eras = self._eras[:kept]
-        if change is not None:
-            eras.append(self._after(eras[-1], change, position + 1))
-        for era in self._eras[kept:]:
-            if change is not None and era.change is not None:
-                eras.append(self._after(eras[-1], era.change, era.position + 1))
-            else:
-                eras.append(era._replace(position=era.position + 1))
-        return eras
+    def _play(self, cursor: Handle, system: System, start: int, stop: int, out: Floats, first: int) -> None:
+        end, status = run(cursor, start, stop, self._time_before(start), out.reshape(-1), first)
+        if status != OK:
+            raise self._failure(status, system, end)
 
-    def _after(self, era: _Era, change: ModelEvent, position: int) -> _Era:
-        return _Era(position, *apply_change(era.spec, era.system, change, self._limits), change)
+    def _through_eras(
+        self, state: Floats, marks: Floats, start: int, stop: int, out: Floats, first: int, work: int
+    ) -> None:
+        ends = [era.position for era in self.eras[1:]] + [stop]
+        for era, end in zip(self.eras, ends, strict=True):
+            if (begin := max(start, era.position)) < min(end, stop):
+                system = era.system
+                self._play(self._open(system, state, marks, work), system, begin, min(end, stop), out, first)

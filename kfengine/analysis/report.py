@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from kfengine.analysis.sampling import in_context, read_count, read_interval, shared_work
+from kfengine.analysis.sampling import in_context, read_count, read_interval, shared_work, start_of
 from kfengine.analysis.schedule import gain_schedule
 from kfengine.analysis.steady import ACCURATE, Equation, Solution, measured, solve
 from kfengine.analysis.structure import Hidden, aliases, cleaned, decays, growth, hidden_from, seen_rows
-from kfengine.errors import Error, InvalidError, NumericalError
+from kfengine.errors import Error, InvalidError, NumericalError, UnsupportedError
 from kfengine.kernels import layout
 from kfengine.kernels.jit import Floats
 from kfengine.limits import DEFAULT_LIMITS, Limits
@@ -53,13 +53,16 @@ def analyze(
         detail = f"update_first takes true or false but got {reprlib.repr(update_first)}."
         raise InvalidError(detail, "update_first")
     # Discretizing propagates each state and each input in turn.
-    system = build_system(spec, shared_work(limits, 2 * limits.states), for_analysis=True)
+    system, work = build_system(spec, limits), shared_work(limits, 2 * limits.states).work
+    if system.nonlinear:
+        raise UnsupportedError("Analysis needs a linear model and linear sensors. Simulate this one.", "spec")
+    start_of(spec, system)
     spaced = interval is not None or steps or not all(s.continuous for s in system.sensors.values())
     spacing = read_interval(interval, system) if spaced else None
     report: dict[str, Any] = {"states": list(system.states), **dict.fromkeys(_KEYS), "notes": []}
     with np.errstate(all="ignore"):
         try:
-            _describe(report, system, None if spacing is None else float(spacing))
+            _describe(report, system, None if spacing is None else float(spacing), work)
         except np.linalg.LinAlgError:
             detail = "The model's numbers span too wide a range to analyze. Use other units."
             raise NumericalError(detail, "model") from None
@@ -73,11 +76,11 @@ def analyze(
     return report
 
 
-def _describe(report: dict[str, Any], system: System, interval: float | None) -> None:
+def _describe(report: dict[str, Any], system: System, interval: float | None, work: int) -> None:
     """Fill in everything but the schedule."""
     notes, discrete = report["notes"], system.step is not None
     if interval is not None:
-        F, Gamma, Q = _discretize(system, interval)
+        F, Gamma, Q = _discretize(system, interval, work)
         inputs = Gamma if system.inputs else None
         report["discretized"] = {"transition": F, "input_gain": inputs, "noise_covariance": Q}
     if system.model.sizes[layout.VARYING]:
@@ -103,7 +106,7 @@ def _describe(report: dict[str, Any], system: System, interval: float | None) ->
         )
         return
 
-    unseen, report["detectable"] = _unseen(system, interval, notes)
+    unseen, report["detectable"] = _unseen(system, interval, notes, work)
     report["observable"] = not unseen.states
     report["unobservable_states"] = [system.states[i] for i in unseen.states]
     kinds = {sensor.continuous for sensor in system.sensors.values()}
@@ -133,14 +136,14 @@ def _describe(report: dict[str, Any], system: System, interval: float | None) ->
             )
 
 
-def _discretize(system: System, interval: float) -> tuple[Floats, Floats, Floats]:
+def _discretize(system: System, interval: float, work: int) -> tuple[Floats, Floats, Floats]:
     try:
-        return transition(system, 0.0, interval)
+        return transition(system, 0.0, interval, work)
     except Error as error:
         raise in_context(error, interval, "interval") from None
 
 
-def _unseen(system: System, interval: float | None, notes: list[str]) -> tuple[Hidden, bool]:
+def _unseen(system: System, interval: float | None, notes: list[str], work: int) -> tuple[Hidden, bool]:
     """What the sensors never see at this interval, and whether it dies away."""
     A, sensors = system.dynamics_at(0.0)[0], system.sensors.values()
     rows = [system.sensor_at(sensor.name, 0.0)[0] for sensor in sensors]
@@ -159,7 +162,7 @@ def _unseen(system: System, interval: float | None, notes: list[str]) -> tuple[H
         if count == 1 or not (aliases(np.diag(np.log(poles[poles != 0])), count) or (poles == 0).any()):
             return verdict
         first = system.step
-    F, early, late = (_discretize(system, span)[0] for span in (interval, first, interval - first))
+    F, early, late = (_discretize(system, span, work)[0] for span in (interval, first, interval - first))
     F = cleaned(F, np.abs(late) @ np.abs(early), 1e-7)
     rows = [seen_rows(A, H)[0] if sensor.continuous else H for sensor, H in zip(sensors, rows, strict=True)]
     sampled = hidden_from(F, np.vstack(rows))

@@ -7,6 +7,7 @@ from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any
 
+from kfengine.belief import Belief, check_start, parts, prior
 from kfengine.clock import LATEST, SCALES, from_nanoseconds, to_nanoseconds
 from kfengine.errors import Error, InvalidError, NumericalError, TooCostlyError
 from kfengine.limits import Limits
@@ -52,6 +53,13 @@ def read_interval(value: Any, system: System) -> Fraction:
             "interval",
         )
     return count * step
+
+
+def start_of(spec: Spec, system: System) -> Belief:
+    """The spec's prior, checked as a filter would."""
+    initial = spec.initial
+    check_start(system, initial is not None and initial.time is not None, initial is not None)
+    return parts(system, prior(system, initial and initial.state, initial and initial.covariance, "initial."))
 
 
 def check_size(steps: int, per_step: int, most: int, what: str) -> None:

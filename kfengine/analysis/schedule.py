@@ -12,8 +12,9 @@ from kfengine.filter import Filter
 from kfengine.kernels.jit import Floats
 from kfengine.limits import Limits
 from kfengine.results import Estimate
+from kfengine.spec.augmentation import Sensor
 from kfengine.spec.schema import Spec
-from kfengine.spec.system import Sensor, System
+from kfengine.spec.system import System
 
 MOST_READINGS = 50_000
 _FOR_EVER = 9e9
@@ -81,11 +82,13 @@ def _weights(system: System, sensor: Sensor, t: float) -> Floats:
 
 def _from_zero(spec: Spec) -> dict[str, Any]:
     """The same filter with a zero mean, counting nanoseconds from zero, whose held values never run out."""
-    document = spec.to_json() | {"time_unit": "ns", "max_gap": _FOR_EVER}
+    document = spec.to_json() | {"time_unit": "ns", "max_gap": _FOR_EVER, "keep": 0}
     if spec.initial is not None:
         state = [0.0] * np.size(spec.initial.state)
         document["initial"] = {"time": 0, "state": state, "covariance": spec.initial.covariance}
     for sensor in document["sensors"].values():
         if "noise_density" in sensor:
             sensor["max_hold"] = _FOR_EVER
+        if "geodetic" in sensor:
+            sensor["observes"] = sensor.pop("geodetic")
     return document

@@ -2,23 +2,23 @@
 
 import math
 
+from kfengine.kernels.cursor import Cursor
 from kfengine.kernels.factors import triangularize
 from kfengine.kernels.jit import Floats, inner
-from kfengine.kernels.layout import Belief, Scratch
 
 CANCELLED = 1e-11
 
 
 @inner
-def _cleaned(total: float, magnitude: float) -> float:
+def cleaned(total: float, magnitude: float) -> float:
     """Zero for a sum that is only the rounding of its terms: against κ → ∞, any residue would count."""
     return 0.0 if abs(total) <= CANCELLED * magnitude < math.inf else total
 
 
 @inner
-def _tidy(belief: Belief, rank: int) -> None:
+def tidy(c: Cursor, rank: int) -> None:
     """Drop empty columns, and rescale, which the limit ignores, so that D stays in range."""
-    D, kept, largest = belief.D, 0, 0.0
+    D, kept, largest = c.D, 0, 0.0
     n = D.shape[0]
     for j in range(rank):
         used = False
@@ -27,16 +27,16 @@ def _tidy(belief: Belief, rank: int) -> None:
             largest = max(largest, abs(D[i, j]))
             used |= D[i, j] != 0.0
         kept += used
-    belief.rank[0] = kept
+    c.rank[0] = kept
     for i in range(n):
         for j in range(n):
             D[i, j] = D[i, j] / largest if j < kept else 0.0
 
 
 @inner
-def carry_unknown(belief: Belief, F: Floats, column: Floats) -> None:
+def carry_unknown(c: Cursor, F: Floats) -> None:
     """D ← F D."""
-    D, rank = belief.D, int(belief.rank[0])
+    D, rank, column = c.D, int(c.rank[0]), c.vector
     n = D.shape[0]
     for j in range(rank):
         for i in range(n):
@@ -44,17 +44,17 @@ def carry_unknown(belief: Belief, F: Floats, column: Floats) -> None:
             for k in range(n):
                 total += F[i, k] * D[k, j]
                 magnitude += abs(F[i, k] * D[k, j])
-            column[i] = _cleaned(total, magnitude)
+            column[i] = cleaned(total, magnitude)
         for i in range(n):
             D[i, j] = column[i]
-    _tidy(belief, rank)
+    tidy(c, rank)
 
 
 @inner
-def fix_unknown(belief: Belief, h: Floats, scratch: Scratch) -> bool:
+def fix_unknown(c: Cursor, h: Floats) -> bool:
     """If the unit-noise reading hᵀx sees an unknown direction, spend it on that, and leave K in `gain`."""
-    D, L, K, M = belief.D, belief.L, scratch.gain, scratch.wide
-    n, rank = D.shape[0], int(belief.rank[0])
+    D, L, K, M = c.D, c.L, c.gain, c.wide
+    n, rank = D.shape[0], int(c.rank[0])
     # Rotate the columns until the reading sees only one.
     seen, g = -1, 0.0
     for j in range(rank):
@@ -62,7 +62,7 @@ def fix_unknown(belief: Belief, h: Floats, scratch: Scratch) -> bool:
         for i in range(n):
             total += h[i] * D[i, j]
             magnitude += abs(h[i] * D[i, j])
-        if _cleaned(total, magnitude) == 0.0:
+        if cleaned(total, magnitude) == 0.0:
             continue
         if seen < 0:
             seen, g = j, total
@@ -72,13 +72,13 @@ def fix_unknown(belief: Belief, h: Floats, scratch: Scratch) -> bool:
         for i in range(n):
             a, b = D[i, seen], D[i, j]
             D[i, seen] = cosine * a + sine * b
-            D[i, j] = _cleaned(cosine * b - sine * a, abs(cosine * b) + abs(sine * a))
+            D[i, j] = cleaned(cosine * b - sine * a, abs(cosine * b) + abs(sine * a))
     if seen < 0:
         return False
     for i in range(n):
         K[i] = M[i, n] = D[i, seen] / g
         D[i, seen] = 0.0
-    _tidy(belief, rank)
+    tidy(c, rank)
     # The Joseph form, whose factor is [(I − K hᵀ) L, K].
     for j in range(n):
         f = 0.0
@@ -86,5 +86,5 @@ def fix_unknown(belief: Belief, h: Floats, scratch: Scratch) -> bool:
             f += h[i] * L[i, j]
         for i in range(n):
             M[i, j] = L[i, j] - K[i] * f
-    triangularize(M, n + 1, L, scratch.vector, scratch.order)
+    triangularize(M, n + 1, c.U, c.vector, c.order)
     return True

@@ -4,9 +4,12 @@ import math
 
 import numpy as np
 
-from kfengine.kernels.jit import Floats, Ints, inner
+from kfengine.kernels.jit import Floats, Ints, inlined, inner
+from kfengine.kernels.lanes import LANES, fused, load, mix, only, peek, splat, store, times, total
 
 ROUNDING = 1e-15
+# Forming a covariance and factoring it costs the digits by which a pivot falls below its diagonal.
+WELL_CONDITIONED = 1e-3
 
 
 @inner
@@ -43,90 +46,128 @@ def square_root(
     return n
 
 
-@inner
+@inlined
 def cholesky(a: Floats, m: int) -> bool:
     """Replace the lower triangle by its factor. False unless `a` is positive definite."""
     for i in range(m):
         for j in range(i + 1):
-            total = a[i, j]
+            rest = a[i, j]
             for k in range(j):
-                total -= a[i, k] * a[j, k]
+                rest -= a[i, k] * a[j, k]
             if j == i:
-                if not ROUNDING * a[i, i] < total < math.inf:
+                if not ROUNDING * a[i, i] < rest < math.inf:
                     return False
-                a[i, i] = math.sqrt(total)
+                a[i, i] = math.sqrt(rest)
             else:
-                a[i, j] = total / a[j, j] if total != 0.0 else 0.0
+                a[i, j] = rest / a[j, j] if rest != 0.0 else 0.0
+    return True
+
+
+@inlined
+def refactor(P: Floats, U: Floats) -> bool:
+    """Set U to the upper factor of P, both (n, w). False, spoiling U, unless that is as good as exact."""
+    n, w = U.shape
+    for j in range(n):
+        first = j & -LANES
+        for at in range(first, w, LANES):
+            store(U, j * w + at, fused(splat(-1.0), mix(U, j, w, U, at, w, j), load(P, j * w + at)))
+        pivot = peek(U, j * w + j)
+        if not max(WELL_CONDITIONED * peek(P, j * w + j), 1e-280) < pivot < 1e300:
+            return False
+        inverse = splat(1.0 / math.sqrt(pivot))
+        for at in range(first, w, LANES):
+            store(U, j * w + at, only(times(inverse, load(U, j * w + at)), j - at, n - at))
     return True
 
 
 @inner
-def triangularize(M: Floats, columns: int, L: Floats, v: Floats, index: Ints) -> None:
-    """Set L to a lower factor of M Mᵀ, over M's first `columns` (at least n) columns. Destroys M.
+def reflect(M: Floats, i: int, first: int, stop: int, v: Floats, index: Ints) -> None:
+    """Gather row i's columns [first, stop) into the first, by an orthogonal map that later rows follow.
 
-    Householder reflections that touch only nonzero entries. Reflecting onto the largest one keeps a small
-    column accurate beside a huge one.
+    A Householder reflection that touches only nonzero entries. Reflecting onto the largest one keeps a small
+    column accurate beside a huge one. The row's other entries are left as they were.
     """
-    n = L.shape[0]
-    for i in range(n):
-        pivot, largest = i, 0.0
-        for j in range(i, columns):
-            size = abs(M[i, j])
-            if size > largest:
-                pivot, largest = j, size
-        if pivot != i:
-            for r in range(i, n):
-                M[r, i], M[r, pivot] = M[r, pivot], M[r, i]
-        if largest > 1e-290:
-            inverse, count, total = 1.0 / M[i, i], 0, 1.0
-            for j in range(i + 1, columns):
-                if M[i, j] != 0.0:
-                    index[count] = j
-                    v[count] = M[i, j] * inverse
-                    total += v[count] * v[count]
-                    count += 1
-            if count:
-                norm = math.sqrt(total)
-                head = 1.0 + norm
-                weight = 1.0 / (norm * head)
-                M[i, i] *= -norm
-                # Unsigned indices spare a test for negative ones.
-                for r in range(i + 1, n):
-                    dot = M[r, i] * head
-                    for k in range(count):
-                        dot += M[r, np.uint64(index[k])] * v[k]
-                    if dot != 0.0:
-                        dot *= weight
-                        M[r, i] -= dot * head
-                        for k in range(count):
-                            M[r, np.uint64(index[k])] -= dot * v[k]
-        for j in range(n):
-            L[i, j] = M[i, j] if j <= i else 0.0
+    pivot, largest = first, 0.0
+    for j in range(first, stop):
+        size = abs(M[i, j])
+        if size > largest:
+            pivot, largest = j, size
+    if pivot != first:
+        for r in range(i, len(M)):
+            M[r, first], M[r, pivot] = M[r, pivot], M[r, first]
+    if not largest > 1e-290:
+        return
+    inverse, count, squares = 1.0 / M[i, first], 0, 1.0
+    for j in range(first + 1, stop):
+        if M[i, j] != 0.0:
+            index[count] = j
+            v[count] = M[i, j] * inverse
+            squares += v[count] * v[count]
+            count += 1
+    if count:
+        norm = math.sqrt(squares)
+        head = 1.0 + norm
+        weight = 1.0 / (norm * head)
+        M[i, first] *= -norm
+        # Unsigned indices spare a test for negative ones.
+        for r in range(i + 1, len(M)):
+            dot = M[r, first] * head
+            for k in range(count):
+                dot += M[r, np.uint64(index[k])] * v[k]
+            if dot != 0.0:
+                dot *= weight
+                M[r, first] -= dot * head
+                for k in range(count):
+                    M[r, np.uint64(index[k])] -= dot * v[k]
 
 
 @inner
-def absorb(L: Floats, h: Floats, gain: Floats) -> float:
-    """Update L for the reading hᵀx with unit noise, by Givens rotations. No covariance is subtracted.
+def triangularize(M: Floats, columns: int, U: Floats, v: Floats, index: Ints) -> None:
+    """Set U to an upper factor, UᵀU = M Mᵀ, over M's first `columns` (at least n) columns. Destroys M."""
+    n = len(M)
+    for i in range(n):
+        reflect(M, i, i, columns, v, index)
+        for j in range(n):
+            U[j, i] = M[i, j] if j <= i else 0.0
+
+
+@inlined
+def absorb(U: Floats, H: Floats, row: int, gain: Floats) -> float:
+    """Update the factor for the reading H[row] x with unit noise, by Givens rotations that subtract nothing.
 
     Returns the innovation's standard deviation s, and leaves K s in `gain`.
     """
-    n = L.shape[0]
-    s, variance = 1.0, 1.0
-    first, last = n, -1
-    for i in range(n):
-        gain[i] = 0.0
-        if h[i] != 0.0:
-            first, last = min(first, i), i
+    n, w = U.shape
+    h, s, variance = row * H.shape[1], 1.0, 1.0
+    first, last = 0, n - 1
+    while last >= 0 and peek(H, h + last) == 0.0:
+        last -= 1
+    while first < last and peek(H, h + first) == 0.0:
+        first += 1
+    for at in range(0, w, LANES):
+        store(gain, at, splat(0.0))
     for j in range(last, -1, -1):
-        f = 0.0
-        for i in range(max(j, first), last + 1):
-            f += h[i] * L[i, j]
+        if first == last:
+            f = peek(H, h + last) * peek(U, j * w + last)
+        else:
+            products = splat(0.0)
+            for at in range(max(j, first) & -LANES, last + 1, LANES):
+                products = fused(load(H, h + at), load(U, j * w + at), products)
+            f = total(products)
         if f != 0.0:
             variance += f * f
             r = math.sqrt(variance)
-            cosine, sine, s = s / r, f / r, r
-            for i in range(j, n):
-                k, entry = gain[i], L[i, j]
-                gain[i] = cosine * k + sine * entry
-                L[i, j] = cosine * entry - sine * k
+            inverse = 1.0 / r
+            cosine, sine, minus, s = splat(s * inverse), splat(f * inverse), splat(-f * inverse), r
+            for at in range(j & -LANES, w, LANES):
+                k, column = load(gain, at), load(U, j * w + at)
+                store(gain, at, fused(cosine, k, times(sine, column)))
+                store(U, j * w + at, fused(minus, k, times(cosine, column)))
     return s
+
+
+@inner
+def set_diagonal(U: Floats, value: float) -> None:
+    for i in range(U.shape[0]):
+        for j in range(U.shape[1]):
+            U[i, j] = value if i == j else 0.0

@@ -1,264 +1,263 @@
-"""Spans with time-varying matrices or continuous sensors, by an error-controlled Runge–Kutta method.
+"""Spans that have no closed form, by an error-controlled Runge–Kutta method on the equations in `slopes`.
 
-Each step integrates the filter that starts from the current mean with no uncertainty, and how that filter
-depends on its start. With S = HᵀR⁻¹H and r = HᵀR⁻¹(z − H b) summed over the held readings:
-
-    F' = (A − Q S) F      Q' = A Q + Q Aᵀ + W − Q S Q      b' = A b + B u + Q r
-    J' = Fᵀ S F           η' = Fᵀ r
-
-J and η are what the step's readings say about its start. They enter as an ordinary update, and F, Q and b as
-an ordinary prediction. So P stays a product of factors, and a wide or diffuse prior makes nothing stiff.
+J and η enter the belief as an ordinary update, and F, Q and b as an ordinary prediction. So P stays a product
+of factors, and a wide or diffuse prior makes nothing stiff. While readings are held, that is done after every
+step. With anything nonlinear, they must be weighed at the estimate itself, so Q starts as P instead.
 """
 
 import math
 
-import numpy as np
-
-from kfengine.kernels.factors import square_root
-from kfengine.kernels.jit import Floats, inner
+from kfengine.kernels.cursor import (
+    COARSE,
+    FINE,
+    J_STD,
+    Q_STD,
+    REACH,
+    SHIFT,
+    START,
+    STD,
+    TRIAL,
+    VARIANCE,
+    Cursor,
+)
+from kfengine.kernels.factors import set_diagonal, square_root
+from kfengine.kernels.jit import Floats, inlined, inner
+from kfengine.kernels.lanes import LANES, copy, fused, load, mix, splat, store, times, view
 from kfengine.kernels.layout import (
+    BLAME,
+    CURVED,
     DYNAMICS,
     HOLD_AT,
-    INPUT_GAIN,
-    MEASUREMENT,
+    LINEARIZED,
+    NO_VALUE,
     NOISE,
+    NOISE_VARIES,
     NOISES,
+    NONLINEAR,
     NOT_A_COVARIANCE,
     OK,
     OVERFLOW,
     SAMPLED,
+    SAMPLED_STEP,
+    TIMED,
     TOO_COSTLY,
-    VARYING,
+    UNSCENTED,
     WIDEST,
-    Belief,
-    Model,
-    Scratch,
 )
-from kfengine.kernels.predict import spread
-from kfengine.kernels.update import correct, whiten
-from kfengine.kernels.varying import is_covariance, refresh, spread_noise
+from kfengine.kernels.predict import note_step, spread
+from kfengine.kernels.slopes import HOLDING, PLAIN, POINTS, slope
+from kfengine.kernels.tableau import NODES, WEIGHTS
+from kfengine.kernels.unscented import reach, summarize
+from kfengine.kernels.update import correct
+from kfengine.kernels.varying import is_covariance, spread_noise
 
-TOLERANCE = 2e-10
-# With expressions in t, a step lasts at most this many seconds, or this fraction of a longer span.
-SHORT_STEP, FEWEST_STEPS = 0.25, 1024
-
-# Dormand and Prince's 5(4) pair. The last row of weights gives the solution.
-NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-WEIGHTS = np.array(
-    [
-        [0, 0, 0, 0, 0, 0],
-        [1 / 5, 0, 0, 0, 0, 0],
-        [3 / 40, 9 / 40, 0, 0, 0, 0],
-        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
-    ]
-)
-ERRORS = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
-
-# `scratch.stages` holds seven slopes and these, each laid out as [F | Q | J | b | η].
-SOLUTION, ERROR, STAGES = 7, 8, 9
-# Rows of `scratch.terms`.
-MEAN, INNOVATION, HQ, HF, REACH, STD, Q_STD, J_STD, TERMS = range(9)
+TOLERANCE = 1e-10
+# With expressions in t, a step lasts at most this many seconds, or this fraction of a longer span, as
+# far as so much work allows.
+SHORT_STEP, FEWEST_STEPS, SAMPLING_WORK = 0.25, 1024, 100_000_000
 
 
 @inner
-def _slope(model: Model, belief: Belief, t: float, y: Floats, dy: Floats, scratch: Scratch) -> int:
-    n = belief.x.shape[0]
-    b = 3 * n
-    if model.sizes[VARYING]:
-        status = refresh(model, t, DYNAMICS, NOISE, scratch)
-        if status != OK:
-            return status
-    A, B, AQ, mean = model.matrices[DYNAMICS], model.matrices[INPUT_GAIN], scratch.square, scratch.terms[MEAN]
+def _begin(c: Cursor, width: int, mode: int, direct: bool) -> None:
+    n, y, U = c.n, view(c.stages, START, c.n, width), c.U
+    set_diagonal(y, 0.0 if direct else 1.0)
     for i in range(n):
-        mean[i] = y[i, b]
-        for j in range(b + 2):
-            dy[i, j] = 0.0
+        y[i, 2 * n], variance = c.x[i], 0.0
         for j in range(n):
-            AQ[i, j] = 0.0
-        for k in range(n):
-            a = A[i, k]
-            if a != 0.0:
-                for j in range(n):
-                    dy[i, j] += a * y[k, j]
-                    AQ[i, j] += a * y[k, n + j]
-                dy[i, b] += a * y[k, b]
-        for k in range(belief.u.shape[0]):
-            dy[i, b] += B[i, k] * belief.u[k]
-    spread_noise(model, dy, n, scratch.vector)
-    for i in range(n):
-        for j in range(n):
-            dy[i, n + j] += AQ[i, j] + AQ[j, i]
-    hQ, hF = scratch.terms[HQ], scratch.terms[HF]
-    for sensor in range(model.sensors.shape[0]):
-        at = model.sensors[sensor, HOLD_AT]
-        if at == SAMPLED or belief.held[at] <= 0.0:
-            continue
-        value, innovation = belief.held[at + 1 :], scratch.terms[INNOVATION]
-        # A literal here would have Numba compile `whiten` a second time.
-        status, count = whiten(model, sensor, t, int(np.int64(MEASUREMENT)), value, mean, innovation, scratch)
-        if status != OK:
-            return status
-        for c in range(count):
-            for j in range(n):
-                hF[j] = hQ[j] = 0.0
-                for k in range(n):
-                    hF[j] += scratch.H[c, k] * y[k, j]
-                    hQ[j] += scratch.H[c, k] * y[k, n + j]
-            for i in range(n):
-                for j in range(n):
-                    dy[i, j] -= hQ[i] * hF[j]
-                    dy[i, n + j] -= hQ[i] * hQ[j]
-                    dy[i, 2 * n + j] += hF[i] * hF[j]
-                dy[i, b] += hQ[i] * scratch.residual[c]
-                dy[i, b + 1] += hF[i] * scratch.residual[c]
+            variance += U[j, i] ** 2 + (c.D[i, j] ** 2 if c.rank[0] > 0 else 0.0)
+            if mode == POINTS:
+                y[i, 2 * n + 1 + j], y[i, 3 * n + 1 + j] = reach(n) * U[j, i], -reach(n) * U[j, i]
+            for k in range(n if direct else 0):
+                y[i, n + j] += U[k, i] * U[k, j]
+        c.terms[VARIANCE, i] = 0.0 if direct else variance
+    if direct:
+        set_diagonal(U, 0.0)
+
+
+@inner
+def _attempt(c: Cursor, t: float, h: float, width: int, mode: int) -> int:
+    """Take one step of length h from START to TRIAL, with its two estimates of error."""
+    stages, y, count = c.stages, view(c.stages, TRIAL, c.n, width), len(NODES)
+    size, stride = c.n * width, stages.shape[1]
+    for stage in range(count + 1):
+        for at in range(0, size, LANES):
+            change = mix(WEIGHTS, stage * count, 1, stages, at, stride, stage)
+            store(y, at, fused(splat(h), change, load(stages, START * stride + at)))
+        if stage < count:
+            status = slope(c, t + NODES[stage] * h, y, view(c.stages, stage, c.n, width), mode)
+            if status != OK:
+                return status
+    for row in range(FINE, COARSE + 1):
+        for at in range(0, size, LANES):
+            change = mix(WEIGHTS, row * count, 1, stages, at, stride, count)
+            store(stages, row * stride + at, times(splat(h), change))
     return OK
 
 
 @inner
-def _attempt(model: Model, belief: Belief, t: float, h: float, scratch: Scratch) -> int:
-    """Take one step of length h, leaving its solution and error estimate in the scratch."""
-    n, stages = belief.x.shape[0], scratch.stages
-    size = n * (3 * n + 2)
-    flat, y = stages.reshape(STAGES, size), stages[SOLUTION]
-    for stage in range(7):
-        for j in range(size):
-            flat[SOLUTION, j] = 0.0
-        for k in range(stage):
-            weight = h * WEIGHTS[stage, k]
-            for j in range(size):
-                flat[SOLUTION, j] += weight * flat[k, j]
-        for i in range(n):
-            y[i, i] += 1.0
-            y[i, 3 * n] += belief.x[i]
-        status = _slope(model, belief, t + NODES[stage] * h, y, stages[stage], scratch)
-        if status != OK:
-            return status
-    for j in range(size):
-        flat[ERROR, j] = 0.0
-    for k in range(7):
-        weight = h * ERRORS[k]
-        for j in range(size):
-            flat[ERROR, j] += weight * flat[k, j]
-    return OK
-
-
-@inner
-def _guess_reach(model: Model, n: int, span: float, scratch: Scratch) -> None:
+def _guess_reach(c: Cursor, span: float) -> None:
     """Guess the variance that the span's noise gives each state, as a yardstick in that state's units."""
-    reach, A, slopes = scratch.terms[REACH], model.matrices[DYNAMICS], scratch.stages
+    n, variances = c.n, c.terms[REACH]
+    A = c.flipped if c.sizes[NONLINEAR] else c.matrices[DYNAMICS]
     for i in range(n):
-        reach[i] = slopes[0, i, n + i] * span
+        variances[i] = abs(c.W[i, i]) * span
     for _ in range(n - 1):
         for i in range(n):
-            if reach[i] == 0.0:
+            if variances[i] == 0.0:
                 for j in range(n):
-                    reach[i] += (0.5 * A[i, j] * span) ** 2 * reach[j] if j != i else 0.0
+                    variances[i] += (0.5 * A[i, j] * span) ** 2 * variances[j] if j != i else 0.0
 
 
 @inner
-def _share(error: float, size: float) -> float:
-    return abs(error) / size if size > 0.0 else 0.0
+def _take_measures(c: Cursor, width: int, mode: int) -> bool:
+    """Find the sizes against which errors are judged. False if the trial has overflowed."""
+    n, y, terms = c.n, view(c.stages, TRIAL, c.n, width), c.terms
+    for i in range(n):
+        size, carried = 0.0, 0.0
+        for j in range(width):
+            size += abs(y[i, j])
+        for j in range(n):
+            carried += y[i, j] ** 2 * terms[VARIANCE, j]
+        if not size + carried < 1e290:
+            return False
+        variance, floor = terms[VARIANCE, i], terms[REACH, i]
+        noise = abs(y[i, n + i]) + (min(carried, floor) if carried > 0.0 else 1e-8 * floor)
+        terms[Q_STD, i], terms[STD, i] = math.sqrt(noise), math.sqrt(carried + noise)
+        informed = mode == HOLDING and variance > 0.0
+        terms[J_STD, i] = math.sqrt(abs(y[i, 2 * n + 2 + i]) + 1.0 / variance) if informed else 0.0
+    return True
+
+
+@inlined
+def _worse(worst: float, error: float, size: float) -> float:
+    return abs(error) / size if abs(error) > worst * size and size > 1e-290 else worst
 
 
 @inner
-def _error(belief: Belief, scratch: Scratch) -> float:
-    """The step's largest error, each entry judged against its own size and the states' uncertainty."""
-    n, y, error = belief.x.shape[0], scratch.stages[SOLUTION], scratch.stages[ERROR]
-    std, q_std, j_std = scratch.terms[STD], scratch.terms[Q_STD], scratch.terms[J_STD]
-    b, worst = 3 * n, 0.0
+def _error(c: Cursor, which: int, width: int, mode: int) -> float:
+    """The largest entry of an error estimate, each judged against the states' sizes and uncertainty."""
+    n, y, error, start = (
+        c.n,
+        view(c.stages, TRIAL, c.n, width),
+        view(c.stages, which, c.n, width),
+        view(c.stages, START, c.n, width),
+    )
+    std, q_std, j_std = c.terms[STD], c.terms[Q_STD], c.terms[J_STD]
+    b, worst = 2 * n, 0.0
+    for j in range(n):
+        initial = math.sqrt(c.terms[VARIANCE, j])
+        for i in range(n):
+            worst = _worse(worst, error[i, j] * initial, std[i])
+            worst = _worse(worst, error[i, n + j], q_std[i] * q_std[j])
     for i in range(n):
-        for j in range(b + 2):
-            if not abs(y[i, j]) + abs(error[i, j]) < 1e300:
-                return math.inf
-        variance, reach = 0.0, scratch.terms[REACH, i]
-        for j in range(n):
-            variance += belief.L[i, j] ** 2 + belief.D[i, j] ** 2
-        noise = abs(y[i, n + i])
-        q_std[i] = math.sqrt(noise + (min(variance, reach) if variance > 0.0 else 1e-8 * reach))
-        std[i] = math.sqrt(variance + q_std[i] ** 2)
-        j_std[i] = math.sqrt(abs(y[i, 2 * n + i]) + 1.0 / variance) if variance > 0.0 else 0.0
-    for i in range(n):
-        # z − H b cancels, and its rounding must not pass for an error of the method.
-        rounding = 0.0
-        for j in range(n):
-            rounding += 1e-5 * abs(y[i, 2 * n + j] * y[j, b])
-            worst = max(worst, _share(error[i, j] * std[j], abs(y[i, j]) * std[j] + std[i]))
-            worst = max(worst, _share(error[i, n + j], q_std[i] * q_std[j]))
-            worst = max(worst, _share(error[i, 2 * n + j], j_std[i] * j_std[j]))
-        worst = max(worst, _share(error[i, b], abs(y[i, b]) + abs(belief.x[i]) + q_std[i]))
+        size = abs(y[i, b]) + abs(start[i, b])
+        worst = _worse(worst, error[i, b], size + q_std[i])
+        # Differences such as z − H b cancel, and their rounding must not pass for an error of the method.
+        for j in range(b + 1, 2 * b + 1 if mode == POINTS else 0):
+            worst = _worse(worst, error[i, j], abs(y[i, j]) + std[i] + 1e-4 * size)
         if j_std[i] > 0.0:
-            worst = max(worst, _share(error[i, b + 1], abs(y[i, b + 1]) + j_std[i] + rounding))
+            rounding = 0.0
+            for j in range(n):
+                rounding += 1e-4 * abs(y[i, b + 2 + j] * y[j, b])
+                worst = _worse(worst, error[i, b + 2 + j], j_std[i] * j_std[j])
+            worst = _worse(worst, error[i, b + 1], abs(y[i, b + 1]) + j_std[i] + rounding)
     return worst / TOLERANCE
 
 
 @inner
-def _accept(belief: Belief, scratch: Scratch) -> None:
-    n, y, root = belief.x.shape[0], scratch.stages[SOLUTION], scratch.root
+def _learn(c: Cursor, y: Floats) -> None:
+    """Apply what held readings said about the start. The mean's change is left in `dx`."""
+    n, root, J = c.n, c.root, 2 * c.n + 2
     for i in range(n):
-        scratch.scale[i] = max(scratch.terms[J_STD, i] ** 2, y[i, 2 * n + i])
+        c.scale[i] = max(c.terms[J_STD, i] ** 2, y[i, J + i])
         for j in range(n):
-            scratch.square[i, j] = y[i, 2 * n + j]
+            c.square[i, j] = y[i, J + j]
     # Against a diffuse prior, information as small as the method's error would pass for knowledge.
-    tolerance = 1e-9 if belief.rank[0] > 0 else 1e-14
-    rank = square_root(scratch.square, n, scratch.scale, tolerance, root, scratch.order, scratch.vector)
+    tolerance = 1e-9 if c.rank[0] > 0 else 1e-14
+    rank = square_root(c.square, n, c.scale, tolerance, root, c.order, c.vector)
     # With J = C Cᵀ and C v = η, the readings are worth the unit-noise readings v of Cᵀ(x − b).
     for k in range(rank):
-        pivot = scratch.order[k]
-        total = y[pivot, 3 * n + 1]
+        pivot = c.order[k]
+        total = y[pivot, J - 1]
         for j in range(k):
-            total -= root[pivot, j] * scratch.residual[j]
-        scratch.residual[k] = total / root[pivot, k]
+            total -= root[pivot, j] * c.residual[j]
+        c.residual[k] = total / root[pivot, k]
         for j in range(n):
-            scratch.H[k, j] = root[j, k]
-    correct(belief, rank, scratch)
-    for i in range(n):
-        belief.x[i] = y[i, 3 * n]
-        for j in range(n):
-            belief.x[i] += y[i, j] * scratch.dx[j]
-        scratch.scale[i] = scratch.terms[Q_STD, i] ** 2
-    spread(belief, y, scratch)
+            c.H[k, j] = root[j, k]
+    correct(c, rank)
 
 
 @inner
-def integrate(
-    model: Model, belief: Belief, t: float, span: float, work: int, scratch: Scratch
-) -> tuple[int, int]:
+def _finish(c: Cursor, position: int, width: int, mode: int) -> None:
+    """Move the belief by the solution at START."""
+    n, y, x = c.n, view(c.stages, START, c.n, width), c.x
+    b = 2 * n
+    if mode == HOLDING:
+        _learn(c, y)
+    elif mode == POINTS:
+        for i in range(n):
+            for j in range(n):
+                y[i, j], c.square[i, j] = y[i, b + 1 + j], y[i, b + 1 + n + j]
+        summarize(c, y, c.square, n, y, n)
+        set_diagonal(c.U, 1.0)
+    for i in range(n):
+        x[i] = y[i, b] + (c.terms[SHIFT, i] if mode == POINTS else 0.0)
+        for j in range(n if mode == HOLDING else 0):
+            x[i] += y[i, j] * c.dx[j]
+        c.scale[i] = max(c.terms[Q_STD, i] ** 2, y[i, n + i])
+    if position < len(c.trace):
+        note_step(c, position, y, SAMPLED_STEP if mode == POINTS else LINEARIZED)
+    spread(c, y)
+
+
+@inner
+def integrate(c: Cursor, position: int, t: float, span: float, holding: bool, work: int) -> tuple[int, int]:
     """Carry the belief from time t over `span` seconds. Returns a status and the work left."""
-    n, q = belief.x.shape[0], model.sizes[NOISES]
-    cost = 7 * (3 * max(n, q) ** 3 + 10 * model.code.shape[0] + 300)
-    cost += 7 * belief.held.shape[0] * (5 * n * n + model.sizes[WIDEST] ** 2)
+    n, q, nonlinear = c.n, c.sizes[NOISES], c.sizes[NONLINEAR] != 0
+    mode = HOLDING if holding else POINTS if nonlinear and c.sizes[UNSCENTED] else PLAIN
+    columns = 3 * n + 2 if mode == HOLDING else 4 * n + 1 if mode == POINTS else 2 * n + 1
+    width, direct = (columns + LANES - 1) & -LANES, nonlinear and holding
+    for sensor in range(len(c.sensors) if holding else 0):
+        direct = direct or (c.sensors[sensor, HOLD_AT] != SAMPLED and c.sensors[sensor, CURVED] != 0)
+    tape = len(c.code) * (10 + (n * (20 if mode == POINTS else 2) if nonlinear or direct else 0))
+    cost = 12 * (2 * max(n, q) ** 3 + tape + 200 + len(c.held) * (5 * n * n + c.sizes[WIDEST] ** 2))
     # Error control cannot see a pulse that falls between all of a step's samples, so steps stay short.
-    done, longest = 0.0, span
-    if model.targets.shape[0]:
-        longest = max(SHORT_STEP, span / max(1, min(FEWEST_STEPS, work // (4 * cost))))
+    done, longest, fault = 0.0, span, OK
+    if c.sizes[TIMED]:
+        longest = max(SHORT_STEP, span / max(1, min(FEWEST_STEPS, SAMPLING_WORK // cost)))
     h = longest
+    spread_noise(c)
+    _begin(c, width, mode, direct)
     while done < span:
         work -= cost
         if work < 0:
             return TOO_COSTLY, 0
         last = h >= span - done
         h = span - done if last else h
-        status = _attempt(model, belief, t + done, h, scratch)
-        if status != OK:
-            return status, 0
+        fault, error = _attempt(c, t + done, h, width, mode), math.inf
+        # A step that is too long may stray where the states' expressions have no value.
+        if fault != OK and not (fault % BLAME == NO_VALUE and (nonlinear or direct)):
+            return fault, 0
         if done == 0.0:
-            _guess_reach(model, n, span, scratch)
-        error = _error(belief, scratch)
+            _guess_reach(c, span)
+        if fault == OK and _take_measures(c, width, mode):
+            fine, coarse = _error(c, FINE, width, mode), _error(c, COARSE, width, mode)
+            error = fine * (fine / math.hypot(fine, 0.1 * coarse)) if 0.0 < fine < math.inf else fine
         # An entry that grows from zero as a high power has no relative accuracy in its first step.
         if error <= 1.0 or (done == 0.0 and h < 1e-12 * min(span, 1.0) and error < math.inf):
-            if model.sizes[VARYING] and not is_covariance(model.matrices[NOISE], q, scratch):
+            if c.sizes[NOISE_VARIES] and not is_covariance(c, c.matrices[NOISE], q):
                 return NOT_A_COVARIANCE, 0
-            _accept(belief, scratch)
+            copy(c.stages[TRIAL], 0, c.stages[START], 0, n * width)
             done = span if last else done + h
-            for i in range(n):
-                if not (abs(belief.x[i]) < 1e290 and scratch.terms[STD, i] < 1e145):
-                    return OVERFLOW, 0
-                reach = scratch.terms[REACH, i]
-                scratch.terms[REACH, i] = max(reach, scratch.stages[SOLUTION, i, n + i] * done / h)
-        h = min(longest, h * min(5.0, max(0.1, 0.9 * error**-0.2)))
-        if done + h == done and done < span:
-            return (OVERFLOW if error == math.inf else TOO_COSTLY), 0
+            if last or (holding and not direct):
+                for i in range(n):
+                    noise = c.stages[START, i * width + n + i]
+                    c.terms[REACH, i] = max(c.terms[REACH, i], noise * done / h)
+                _finish(c, position, width, mode)
+                if not last:
+                    _begin(c, width, mode, direct)
+        if done < span:
+            h = min(longest, h * min(5.0, max(0.1, 0.9 * error**-0.125)))
+            if done + h == done or h < 1e-40:
+                return (fault if fault != OK else OVERFLOW if error == math.inf else TOO_COSTLY), 0
     return OK, work

@@ -8,7 +8,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import types
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
@@ -52,6 +55,42 @@ class _Cache(FunctionCache):
             super().save_overload(sig, data)  # type: ignore[no-untyped-call, unused-ignore]
 
 
+class _Unbuilt(JITCodeLibrary):
+    """Code that is only ever linked into its callers.
+
+    Numba would optimize it and generate machine code again at each level of calls, which triples the wait.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _InnerCompiler(Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        compiler: Any = super()
+        state: Any = self.state
+        state.flags.no_compile, state.library = (
+            True,
+            cast(Any, _Unbuilt)(state.targetctx.codegen(), function.__name__),
+        )
+        result = compiler.compile_extra(function)
+        # Callers find the code by its entry point, for which any distinct built-in will do.
+        key = bytearray().copy
+        state.targetctx.insert_user_function(key, result.fndesc, [result.library])
+        return result._replace(entry_point=key)
+
+
+def _inner(function: Function, **options: Any) -> Function:
+    compiled: Any = numba.njit(pipeline_class=_InnerCompiler, **_INNER, **options)(function)
+    # Otherwise each constant argument would have it compiled once more.
+    template, plain = compiled.get_call_template, cast(Any, types.unliteral)
+    compiled.get_call_template = lambda arguments, keywords: template([*map(plain, arguments)], keywords)
+    return cast(Function, compiled)
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that allocates nothing, which spares it all reference counting."""
     return cast(Function, numba.njit(**_KERNEL)(function))
@@ -59,12 +98,12 @@ def kernel(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """A `kernel` that only other kernels may call. Without a way in from Python it compiles far sooner."""
-    return cast(Function, numba.njit(**_INNER)(function))
+    return _inner(function)
 
 
 def inlined(function: Function) -> Function:
-    """An `inner` kernel on every event's path, where passing its tuples of arrays would cost much."""
-    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
+    """An `inner` kernel on every event's path, or one that returns lanes."""
+    return _inner(function, forceinline=True)
 
 
 def entry(function: Function) -> Function:

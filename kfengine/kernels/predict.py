@@ -1,51 +1,75 @@
 """Carrying the uncertainty through a step."""
 
+from kfengine.kernels.cursor import Cursor
 from kfengine.kernels.diffuse import carry_unknown
-from kfengine.kernels.factors import ROUNDING, square_root, triangularize
-from kfengine.kernels.jit import Floats, inlined
-from kfengine.kernels.layout import Belief, Scratch
+from kfengine.kernels.factors import ROUNDING, refactor, square_root, triangularize
+from kfengine.kernels.jit import Floats, inlined, inner
+from kfengine.kernels.lanes import LANES, load, mix, plus, store
 
 
-@inlined
-def spread(belief: Belief, step: Floats, scratch: Scratch) -> None:
-    """P ← F P Fᵀ + Q for a step that begins [F | Q]. `scratch.scale` holds the size of each Qᵢᵢ."""
-    L, M, Q, root = belief.L, scratch.wide, scratch.square, scratch.root
-    n = L.shape[0]
+@inner
+def spread(c: Cursor, step: Floats) -> None:
+    """P ← F P Fᵀ + Q for a step that begins [F | Q]. `scale` holds the size of each Qᵢᵢ.
+
+    Where no state is nearly a function of the others, the sum is formed and factored, which is several times
+    quicker. Otherwise [F L, √Q] is triangularized, which loses nothing.
+    """
+    n, w, width, U, flipped, M, P = c.n, c.w, step.shape[1], c.U, c.flipped, c.product, c.spare
+    for i in range(n):
+        for k in range(n):
+            flipped[k, i] = step[i, k]
+    for j in range(n):
+        for at in range(0, w, LANES):
+            store(M, j * w + at, mix(U, j * w + j, 1, flipped, j * w + at, w, n - j))
+    for i in range(n):
+        for at in range(i & -LANES, w, LANES):
+            store(P, i * w + at, plus(mix(M, i, w, M, at, w, n), load(step, i * width + n + at)))
+    if not refactor(P, U):
+        _triangularize_sum(c, step)
+    if c.rank[0] > 0:
+        carry_unknown(c, step)
+
+
+@inner
+def _triangularize_sum(c: Cursor, step: Floats) -> None:
+    n, M, Q, root = c.n, c.wide, c.square, c.root
     for i in range(n):
         for j in range(n):
             Q[i, j] = step[i, n + j]
-    rank = square_root(Q, n, scratch.scale, ROUNDING, root, scratch.order, scratch.vector)
+        for j in range(n, c.w):
+            c.U[i, j] = 0.0
+    rank = square_root(Q, n, c.scale, ROUNDING, root, c.order, c.vector)
     for i in range(n):
         for j in range(n):
-            M[i, j] = 0.0
-        for k in range(n):
-            f = step[i, k]
-            if f != 0.0:
-                for j in range(k + 1):
-                    M[i, j] += f * L[k, j]
+            M[i, j] = c.product[j, i]
         for j in range(rank):
             M[i, n + j] = root[i, j]
-    triangularize(M, n + rank, L, scratch.vector, scratch.order)
-    if belief.rank[0] > 0:
-        carry_unknown(belief, step, scratch.vector)
+    triangularize(M, n + rank, c.U, c.vector, c.order)
 
 
 @inlined
-def predict(belief: Belief, step: Floats, scratch: Scratch) -> bool:
+def predict(c: Cursor, step: Floats) -> bool:
     """x ← F x + Gamma u and P ← F P Fᵀ + Q. False if the step has overflowed."""
-    x, u, moved = belief.x, belief.u, scratch.vector
-    n = x.shape[0]
+    n, x, u, moved, scale = c.n, c.x, c.u, c.dx, c.scale
     for i in range(n):
-        total = 0.0
-        for j in range(n):
-            total += step[i, j] * x[j]
-        for j in range(u.shape[0]):
-            total += step[i, 2 * n + j] * u[j]
-        moved[i] = total
-        scratch.scale[i] = step[i, n + i]
+        scale[i] = step[i, n + i]
         if not step[i, n + i] < 1e300:
             return False
+    spread(c, step)
+    for at in range(0, c.w, LANES):
+        store(moved, at, mix(x, 0, 1, c.flipped, at, c.w, n))
     for i in range(n):
         x[i] = moved[i]
-    spread(belief, step, scratch)
+        for j in range(len(u)):
+            x[i] += step[i, 2 * n + j] * u[j]
     return True
+
+
+@inner
+def note_step(c: Cursor, position: int, step: Floats, how: int) -> None:
+    """Keep the step that leads to an event, for the smoother."""
+    n, row = c.n, c.trace[position]
+    row[0] = how
+    for i in range(n):
+        for j in range(2 * n):
+            row[1 + 2 * n * (i + 1) + j] = step[i, j]

@@ -8,21 +8,22 @@ from kfengine.kernels.tape import evaluate
 
 
 @entry
-def lower_factor(P: Floats) -> Floats:
-    """A lower L with L Lᵀ = P, which may be singular."""
+def upper_factor(P: Floats) -> Floats:
+    """An upper U with UᵀU = P, which may be singular."""
     n = len(P)
-    root, L, scale = np.zeros((n, n)), np.zeros((n, n)), np.zeros(n)
+    root, U, scale = np.zeros((n, n)), np.zeros((n, n)), np.zeros(n)
     vector, index = np.zeros(n), np.empty(n, np.int64)
     for i in range(n):
         scale[i] = P[i, i]
     square_root(P.copy(), n, scale, ROUNDING, root, index, vector)
-    triangularize(root, n, L, vector, index)
-    return L
+    triangularize(root, n, U, vector, index)
+    return U
 
 
 @entry
-def evaluate_tape(code: Ints, constants: Floats, t: float) -> Floats:
-    registers, clock = np.zeros(len(code)), np.zeros(1)
-    clock[0] = t
-    evaluate(code, constants, clock, registers)
+def evaluate_tape(code: Ints, constants: Floats, variables: Floats) -> Floats:
+    """The registers (count, k) for each row of `variables`."""
+    registers = np.zeros((len(variables), len(code)))
+    for i in range(len(variables)):
+        evaluate(code, constants, variables[i], registers[i])
     return registers

@@ -7,7 +7,7 @@ a CONSTANT row has its value in `constants[i]`.
 
 import numpy as np
 
-from kfengine.kernels.jit import Floats, Ints, inner, kernel
+from kfengine.kernels.jit import Floats, Ints, inlined, kernel
 
 CONSTANT, VARIABLE, NEGATE, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER = range(8)
 SIN, COS, TAN, ASIN, ACOS, ATAN, SINH, COSH, TANH, EXP, LOG, SQRT, ABS = range(8, 21)
@@ -35,21 +35,22 @@ def differentiate(code: Ints, registers: Floats, gradients: Floats) -> None:
     """
     for i in range(code.shape[0]):
         operation, left, right = code[i, 0], code[i, 1], code[i, 2]
-        for j in range(gradients.shape[1]):
-            gradients[i, j] = 1.0 if operation == VARIABLE and j == left else 0.0
-        if operation > VARIABLE:
+        if operation <= VARIABLE:
+            for j in range(gradients.shape[1]):
+                gradients[i, j] = 1.0 if operation == VARIABLE and j == left else 0.0
+        else:
             by_left, by_right = _slopes(operation, registers[left], registers[right], registers[i])
             for j in range(gradients.shape[1]):
                 gradients[i, j] = _chain(by_left, gradients[left, j]) + _chain(by_right, gradients[right, j])
 
 
-@inner
+@inlined
 def _chain(slope: float, gradient: float) -> float:
     # An argument that does not move adds nothing, even where its slope is undefined, as for the 2 of (-x)^2.
     return 0.0 if slope == 0.0 or gradient == 0.0 else slope * gradient
 
 
-@inner
+@inlined
 def _value(operation: int, a: float, b: float) -> float:
     value = np.nan
     if np.isnan(a) or np.isnan(b):
@@ -103,7 +104,7 @@ def _value(operation: int, a: float, b: float) -> float:
     return value
 
 
-@inner
+@inlined
 def _slopes(operation: int, a: float, b: float, value: float) -> tuple[float, float]:
     """The partial derivatives of `value` by the arguments `a` and `b`."""
     by_a, by_b = 0.0, 0.0
@@ -118,7 +119,7 @@ def _slopes(operation: int, a: float, b: float, value: float) -> tuple[float, fl
     elif operation == NEGATE:
         by_a = -1.0
     elif operation == POWER:
-        by_a, by_b = _chain(b, a ** (b - 1.0)), _chain(value, np.log(a))
+        by_a, by_b = _chain(b, a if b == 2.0 else a ** (b - 1.0)), _chain(value, np.log(a))
     elif operation == SIN:
         by_a = np.cos(a)
     elif operation == COS:

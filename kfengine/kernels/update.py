@@ -2,73 +2,88 @@
 
 import math
 
+from kfengine.kernels.cursor import Cursor
 from kfengine.kernels.diffuse import fix_unknown
 from kfengine.kernels.factors import absorb, cholesky
-from kfengine.kernels.jit import Floats, inlined
+from kfengine.kernels.jit import Floats, inlined, inner
+from kfengine.kernels.lanes import LANES, fused, load, only, splat, store, times, total
 from kfengine.kernels.layout import (
+    CURVED,
+    INNOVATION,
     NOT_A_COVARIANCE,
     OK,
     SENSOR_MATRICES,
+    SENSOR_PROGRAMS,
     SENSOR_VARIES,
     SIZE,
-    STATES,
     WITH_COVARIANCE,
     WITH_MATRIX,
     WITH_STD,
-    Belief,
-    Model,
-    Scratch,
 )
-from kfengine.kernels.varying import is_covariance, refresh
+from kfengine.kernels.unscented import sample_sensor, wrapped
+from kfengine.kernels.varying import is_covariance, output, refresh, run_program
 
-LOG_TWO_PI = math.log(2.0 * math.pi)
 
-
-@inlined
+@inner
 def whiten(
-    model: Model,
-    sensor: int,
-    t: float,
-    kind: int,
-    data: Floats,
-    x: Floats,
-    innovation: Floats,
-    scratch: Scratch,
+    c: Cursor, sensor: int, t: float, kind: int, data: Floats, x: Floats, row: Floats, unscented: bool
 ) -> tuple[int, int]:
     """Turn a reading's present components into independent ones with unit noise.
 
-    Leaves z − H x in `innovation`, and in the scratch R's factor C, C⁻¹H and C⁻¹(z − H x). Returns a
-    status and the number of components.
+    Leaves the innovation in `row`, R's factor C in `R`, C⁻¹H in `H` and C⁻¹(z − h(x)) in `residual`. Returns
+    a status and the number of components.
     """
-    n, m, at = model.sizes[STATES], model.sensors[sensor, SIZE], SENSOR_MATRICES + 2 * sensor
-    H, C, residual, present = scratch.H, scratch.R, scratch.residual, scratch.order
-    if model.sensors[sensor, SENSOR_VARIES]:
+    n, w, m, at = c.n, c.w, c.sensors[sensor, SIZE], SENSOR_MATRICES + 2 * sensor
+    H, C, residual, present, matrices = c.H, c.R, c.residual, c.present, c.matrices
+    span, size = H.shape[1], matrices.shape[1]
+    if c.sensors[sensor, SENSOR_VARIES]:
         own_noise = kind & (WITH_STD | WITH_COVARIANCE)
-        status = refresh(model, t, at + 1 if kind & WITH_MATRIX else at, at if own_noise else at + 1, scratch)
+        status = refresh(c, t, at + 1 if kind & WITH_MATRIX else at, at if own_noise else at + 1)
         if status != OK:
             return status, 0
-        if not own_noise and not is_covariance(model.matrices[at + 1], m, scratch):
+        if not own_noise and not is_covariance(c, matrices[at + 1], m):
             return NOT_A_COVARIANCE, 0
+    curved = c.sensors[sensor, CURVED] and not kind & WITH_MATRIX
+    if curved:
+        run_program(c, SENSOR_PROGRAMS + sensor, x, t, not unscented)
     matrix_at = m + (m if kind & WITH_STD else 0) + (m * m if kind & WITH_COVARIANCE else 0)
     count = 0
     for i in range(m):
         value = data[i]
         if not math.isnan(value):
             present[count] = i
-            for j in range(n):
-                h = data[matrix_at + i * n + j] if kind & WITH_MATRIX else model.matrices[at, i, j]
-                H[count, j] = h
-                value -= h * x[j]
+            if kind & WITH_MATRIX:
+                for j in range(n):
+                    H[count, j] = data[matrix_at + i * n + j]
+                    value -= H[count, j] * x[j]
+            else:
+                products = splat(0.0)
+                for j in range(0, w, LANES):
+                    h = only(load(matrices, (at * size + i) * matrices.shape[2] + j), 0, n - j)
+                    store(H, count * span + j, h)
+                    products = fused(h, only(load(x, j), 0, n - j), products)
+                value -= total(products)
+            if curved:
+                status, register = output(c, SENSOR_PROGRAMS + sensor, i, not unscented)
+                if status != OK:
+                    return status, 0
+                value -= c.registers[register]
+                for j in range(0 if unscented else n):
+                    H[count, j] += c.gradients[register, j]
             for k in range(count + 1):
                 if kind & WITH_STD:
                     C[count, k] = data[m + i] * data[m + i] if k == count else 0.0
                 elif kind & WITH_COVARIANCE:
                     C[count, k] = data[m + i * m + present[k]]
                 else:
-                    C[count, k] = model.matrices[at + 1, i, present[k]]
-            residual[count] = value
+                    C[count, k] = matrices[at + 1, i, present[k]]
+            residual[count] = value = wrapped(value, c.turns[sensor, i])
             count += 1
-        innovation[i] = value
+        row[INNOVATION + i] = value
+    if unscented and count:
+        status = sample_sensor(c, sensor, t, count, row)
+        if status != OK:
+            return status, 0
     if not cholesky(C, count):
         return NOT_A_COVARIANCE, 0
     for i in range(count):
@@ -79,43 +94,41 @@ def whiten(
                     H[i, j] -= C[i, k] * H[k, j]
         inverse = 1.0 / C[i, i]
         residual[i] *= inverse
-        for j in range(n):
-            H[i, j] *= inverse
+        for j in range(i * span, i * span + w, LANES):
+            store(H, j, times(splat(inverse), load(H, j)))
     return OK, count
 
 
 @inlined
-def correct(belief: Belief, count: int, scratch: Scratch) -> tuple[bool, float, float]:
-    """Apply the whitened components in the scratch to the factors, and leave the mean's change in `dx`.
+def _multiplied(product: float, log: float, factor: float) -> tuple[float, float]:
+    """Logarithms are slow, so a product is kept until it nears the end of a double's range."""
+    product *= factor
+    return (product, log) if 1e-100 < product < 1e100 else (1.0, log + math.log(product))
 
-    Returns whether they fixed an unknown direction, their NIS, and the log of their standard deviations.
+
+@inner
+def correct(c: Cursor, count: int) -> tuple[bool, float, float]:
+    """Apply the whitened components to the factors. The mean's change is left in `dx`.
+
+    Returns whether they fixed an unknown direction, their NIS, and half the log-determinant of the reading's
+    covariance. `residual` becomes the innovation with unit covariance.
     """
-    n, dx = belief.x.shape[0], scratch.dx
-    fixed, nis, log_std = False, 0.0, 0.0
-    for j in range(n):
-        dx[j] = 0.0
+    w, dx, H, gain, residual = c.w, c.dx, c.H, c.gain, c.residual
+    fixed, nis, product, log = False, 0.0, 1.0, 0.0
+    for at in range(0, w, LANES):
+        store(dx, at, splat(0.0))
     for i in range(count):
-        h, v = scratch.H[i], scratch.residual[i]
-        for j in range(n):
-            v -= h[j] * dx[j]
-        if belief.rank[0] > 0 and fix_unknown(belief, h, scratch):
+        products = splat(0.0)
+        for at in range(0, w, LANES):
+            products = fused(load(H, i * H.shape[1] + at), load(dx, at), products)
+        v = residual[i] - total(products)
+        if c.rank[0] > 0 and fix_unknown(c, H[i]):
             fixed = True
         else:
-            s = absorb(belief.L, h, scratch.gain)
-            v /= s
+            s = absorb(c.U, H, i, gain)
+            residual[i] = v = v / s
             nis += v * v
-            log_std += math.log(s)
-        for j in range(n):
-            dx[j] += scratch.gain[j] * v
-    return fixed, nis, log_std
-
-
-@inlined
-def update(belief: Belief, count: int, scratch: Scratch) -> tuple[bool, float, float]:
-    """Apply a whitened reading. Returns as `correct` does, with the log-likelihood last."""
-    fixed, nis, log_std = correct(belief, count, scratch)
-    for j in range(belief.x.shape[0]):
-        belief.x[j] += scratch.dx[j]
-    for i in range(count):
-        log_std += math.log(scratch.R[i, i])
-    return fixed, nis, -0.5 * (nis + count * LOG_TWO_PI) - log_std
+            product, log = _multiplied(product, log, s * c.R[i, i])
+        for at in range(0, w, LANES):
+            store(dx, at, fused(splat(v), load(gain, at), load(dx, at)))
+    return fixed, nis, log + math.log(product)

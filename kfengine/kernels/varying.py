@@ -1,54 +1,82 @@
-"""Matrices that depend on time: evaluating them, and checking what they turn out to be."""
+"""Whatever is given as expressions: evaluating it, and checking what it turns out to be."""
 
 import math
 
+from kfengine.kernels.cursor import Cursor
 from kfengine.kernels.factors import ROUNDING, square_root
 from kfengine.kernels.jit import Floats, inner
 from kfengine.kernels.layout import (
+    BEGIN,
+    BLAME,
+    CLOCKWORK,
+    END,
     NO_VALUE,
     NOISE,
     NOISE_GAIN,
     NOISES,
     NOT_A_COVARIANCE,
     OK,
-    STATES,
-    Model,
-    Scratch,
+    OUTPUTS,
+    SOURCE,
 )
-from kfengine.kernels.tape import evaluate
+from kfengine.kernels.tape import differentiate, evaluate
 
 SLACK = 1e-9
 
 
 @inner
-def refresh(model: Model, t: float, first: int, last: int, scratch: Scratch) -> int:
+def refresh(c: Cursor, t: float, first: int, last: int) -> int:
     """Bring matrices `first` to `last` up to time t."""
-    if scratch.clock[0] != t:
-        scratch.clock[0] = t
-        evaluate(model.code, model.constants, scratch.clock, scratch.registers)
-    targets = model.targets
+    targets, registers, matrices = c.targets, c.registers, c.matrices
+    if c.clock[0] != t:
+        c.clock[0] = t
+        evaluate(c.code[: c.programs[CLOCKWORK, END]], c.constants, c.clock, registers)
     for k in range(targets.shape[0]):
         if first <= targets[k, 1] <= last:
-            value = scratch.registers[targets[k, 0]]
+            value = registers[targets[k, 0]]
             if not math.isfinite(value):
-                return NO_VALUE
+                return NO_VALUE + BLAME * (k + 1)
             if targets[k, 4]:
                 if value < 0.0:
-                    return NOT_A_COVARIANCE
+                    return NOT_A_COVARIANCE + BLAME * (k + 1)
                 value *= value
-            model.matrices[targets[k, 1], targets[k, 2], targets[k, 3]] = value
+            matrices[targets[k, 1], targets[k, 2], targets[k, 3]] = value
     return OK
 
 
 @inner
-def is_covariance(a: Floats, n: int, scratch: Scratch) -> bool:
+def run_program(c: Cursor, program: int, x: Floats, t: float, with_slopes: bool) -> None:
+    """Evaluate functions of (x, u, t). `output` then says where each one's value and gradient are."""
+    n, variables, begin, end = c.n, c.variables, c.programs[program, BEGIN], c.programs[program, END]
+    for i in range(n):
+        variables[i] = x[i]
+    for i in range(len(c.u)):
+        variables[n + i] = c.u[i]
+    variables[len(variables) - 1] = t
+    evaluate(c.code[begin:end], c.constants[begin:], variables, c.registers[begin:])
+    if with_slopes:
+        differentiate(c.code[begin:end], c.registers[begin:], c.gradients[begin:])
+
+
+@inner
+def output(c: Cursor, program: int, i: int, with_slopes: bool) -> tuple[int, int]:
+    """A status, and the register of a program's expression i."""
+    register = c.programs[program, OUTPUTS + i]
+    size = abs(c.registers[register])
+    for j in range(c.n if with_slopes else 0):
+        size += abs(c.gradients[register, j])
+    return OK if size < math.inf else NO_VALUE + BLAME * (c.programs[program, SOURCE] + i + 1), register
+
+
+@inner
+def is_covariance(c: Cursor, a: Floats, n: int) -> bool:
     """Whether `a` is symmetric and positive semidefinite, relative to its own diagonal."""
-    rest, scale = scratch.square, scratch.scale
+    rest, scale = c.square, c.scale
     for i in range(n):
         scale[i] = a[i, i]
         for j in range(n):
             rest[i, j] = a[i, j]
-    square_root(rest, n, scale, ROUNDING * n, scratch.root, scratch.order, scratch.vector)
+    square_root(rest, n, scale, ROUNDING * n, c.root, c.order, c.vector)
     for i in range(n):
         for j in range(i + 1):
             slack = SLACK * math.sqrt(scale[i]) * math.sqrt(scale[j])
@@ -58,11 +86,10 @@ def is_covariance(a: Floats, n: int, scratch: Scratch) -> bool:
 
 
 @inner
-def spread_noise(model: Model, W: Floats, at: int, row: Floats) -> None:
-    """Put G N Gᵀ in the n columns of W from `at`."""
-    n, q = model.sizes[STATES], model.sizes[NOISES]
-    G, N = model.matrices[NOISE_GAIN], model.matrices[NOISE]
-    for i in range(n):
+def spread_noise(c: Cursor) -> None:
+    """W ← G N Gᵀ."""
+    q, G, N, W, row = c.sizes[NOISES], c.matrices[NOISE_GAIN], c.matrices[NOISE], c.W, c.vector
+    for i in range(c.n):
         for k in range(q):
             row[k] = 0.0
         for j in range(q):
@@ -73,4 +100,4 @@ def spread_noise(model: Model, W: Floats, at: int, row: Floats) -> None:
             total = 0.0
             for k in range(q):
                 total += row[k] * G[j, k]
-            W[i, at + j] = W[j, at + i] = total
+            W[i, j] = W[j, i] = total

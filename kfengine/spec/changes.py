@@ -2,42 +2,37 @@
 
 from typing import Any
 
+import orjson
+
 from kfengine.errors import InvalidError
-from kfengine.limits import Limits
-from kfengine.spec.dynamics import read_dynamics
-from kfengine.spec.schema import ModelEvent, ModelSpec, Spec
-from kfengine.spec.system import System, build_system
+from kfengine.spec.system import System
 
 
-def _shape(model: ModelSpec, limits: Limits) -> dict[str, Any]:
-    dynamics = read_dynamics(model, limits)
+def changed_setup(setup: str, change: str) -> str:
+    before, new = orjson.loads(setup), orjson.loads(change)
+    return orjson.dumps(before | new | {"sensors": before["sensors"] | new.get("sensors", {})}).decode()
+
+
+def _shape(system: System) -> dict[str, Any]:
     return {
-        "states": dynamics.states,
-        "disturbances": [item.name for item in getattr(model, "disturbances", None) or ()],
-        "number of inputs": dynamics.B.numbers.shape[1],
-        "step": getattr(model, "step", None),
+        "states": list(system.states[: system.own_states]),
+        "disturbances": [item.name for item in getattr(system.spec.model, "disturbances", None) or ()],
+        "number of inputs": system.inputs,
+        "step": system.step,
     }
 
 
-def apply_change(spec: Spec, system: System, change: ModelEvent, limits: Limits) -> tuple[Spec, System]:
-    """The spec and system after a model event, which may alter numbers but not the state's layout."""
-    if change.model is not None:
-        new = _shape(change.model, limits)
-        for what, old in _shape(spec.model, limits).items():
-            if new[what] != old:
-                detail = (
-                    f"model must keep its {what} ({old}) but has {new[what]}. Start another filter for that."
-                )
-                raise InvalidError(detail, "model")
-    sensors = spec.sensors | (change.sensors or {})
-    spec = spec.model_copy(update={"model": change.model or spec.model, "sensors": sensors})
-    changed = build_system(spec, limits)
-    for name, sensor in changed.sensors.items():
-        was = system.sensors[name]
-        if (sensor.size, sensor.continuous, sensor.bias_at) != (was.size, was.continuous, was.bias_at):
+def check_change(before: System, after: System) -> None:
+    """A model event may alter numbers and expressions, but not the layout of the state or of a reading."""
+    new = _shape(after)
+    for what, old in _shape(before).items():
+        if new[what] != old:
+            detail = f"model must keep its {what} ({old}) but has {new[what]}. Start another filter for that."
+            raise InvalidError(detail, "model")
+    for name, was in before.sensors.items():
+        if after.sensors[name] != was:
             raise InvalidError(
-                f"sensors.{name} must keep its size ({was.size}) and its bias or lack of one, and stay "
-                f"{'continuous' if was.continuous else 'sampled'}. Start another filter for another sensor.",
+                f"sensors.{name} must keep its size ({was.size}), and any bias or geodetic states, "
+                f"and stay {'continuous' if was.continuous else 'sampled'}. Start another filter for that.",
                 f"sensors.{name}",
             )
-    return spec, changed

@@ -1,7 +1,7 @@
-"""Every kind of model, presets included, as the matrices of one linear system."""
+"""Every kind of model, presets included, as one system of matrices and expressions."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,11 +11,13 @@ from kfengine.limits import Limits
 from kfengine.spec.matrices import Entries, read_covariance, read_matrix, read_std
 from kfengine.spec.schema import (
     Continuous,
-    DampedVelocity,
+    CoordinatedTurn,
     Discrete,
     Kinematic,
+    LinearPreset,
     Markov,
     ModelSpec,
+    Nonlinear,
     Oscillator,
 )
 
@@ -25,7 +27,10 @@ _ORDERS = {"random_walk": 1, "gauss_markov": 1, "constant_acceleration": 3, "sin
 
 @dataclass(frozen=True)
 class Dynamics:
-    """A (or F), B, the noise gain G and N (or Q). `stationary` is a model's own prior, if it has one."""
+    """A (or F), B, the noise gain G and N (or Q). `stationary` is a model's own prior, if it has one.
+
+    `derivatives` are added to A x + B u. They call the states by `variables`, where that is given.
+    """
 
     states: list[str]
     A: Entries
@@ -33,6 +38,10 @@ class Dynamics:
     G: Entries
     N: Entries
     stationary: Floats | None = None
+    derivatives: list[str] = field(default_factory=list)
+    variables: list[str] | None = None
+    inputs: list[str] = field(default_factory=list)
+    parameters: dict[str, float] = field(default_factory=dict)
 
 
 def check_limit(count: int, limit: int, what: str, field: str) -> None:
@@ -41,7 +50,52 @@ def check_limit(count: int, limit: int, what: str, field: str) -> None:
 
 
 def read_dynamics(model: ModelSpec, limits: Limits) -> Dynamics:
+    if isinstance(model, Nonlinear):
+        return _nonlinear(model, limits)
+    if isinstance(model, CoordinatedTurn):
+        return _turn(model, limits)
     return _general(model, limits) if isinstance(model, Continuous | Discrete) else _preset(model, limits)
+
+
+def _gain(value: list[list[float | str]] | None, key: str, default: Floats, limits: Limits) -> Entries:
+    name = f"model.{key}"
+    if value is None:
+        return Entries(name, default)
+    check_limit(len(value[0]), limits.states, "columns", name)
+    return read_matrix(value, name, len(default), None, "a row for each state")
+
+
+def _nonlinear(model: Nonlinear, limits: Limits) -> Dynamics:
+    n, inputs, parameters = len(model.states), model.inputs or [], model.parameters or {}
+    check_limit(n, limits.states, "states", "model.states")
+    check_limit(len(inputs), limits.states, "inputs", "model.inputs")
+    if len(model.derivatives) != n:
+        detail = f"model.derivatives needs {n}, one for each state, but got {len(model.derivatives)}."
+        raise InvalidError(detail, "model.derivatives")
+    taken = set(model.states)
+    for key, name in [("inputs", name) for name in inputs] + [("parameters", name) for name in parameters]:
+        if name in taken:
+            raise InvalidError(f"model.{key} uses the name {name!r} again. Rename one.", f"model.{key}")
+        taken.add(name)
+    G = _gain(model.noise_gain, "noise_gain", np.eye(n), limits)
+    N = read_covariance(model.noise_density, "model.noise_density", G.numbers.shape[1])
+    A, B = Entries("model", np.zeros((n, n))), Entries("model", np.zeros((n, len(inputs))))
+    derivatives = [str(text) for text in model.derivatives]
+    return Dynamics(model.states, A, B, G, N, None, derivatives, None, inputs, parameters)
+
+
+def _turn(model: CoordinatedTurn, limits: Limits) -> Dynamics:
+    if len(model.axes) != 2:
+        raise InvalidError(f"model.axes takes two names for a turn but got {len(model.axes)}.", "model.axes")
+    plain = _preset(
+        Kinematic(type="constant_velocity", axes=model.axes, noise_density=model.noise_density, angles=None),
+        limits,
+    )
+    A, G, N = (replace(part, numbers=np.pad(part.numbers, (0, 1))) for part in (plain.A, plain.G, plain.N))
+    G.numbers[-1, -1], N.numbers[-1, -1] = 1, model.turn_noise_density
+    derivatives, variables = ["0", "-turn*north", "0", "turn*east", "0"], ["x", "east", "y", "north", "turn"]
+    B = Entries("model", np.zeros((5, 0)))
+    return Dynamics([*plain.states, "turn_rate"], A, B, G, N, None, derivatives, variables)
 
 
 def _general(model: Continuous | Discrete, limits: Limits) -> Dynamics:
@@ -57,19 +111,12 @@ def _general(model: Continuous | Discrete, limits: Limits) -> Dynamics:
         raise InvalidError(
             f"model.states needs {n} names, one for each row, but got {len(states)}.", "model.states"
         )
-
-    def gain(key: str, default: Floats, what: str) -> Entries:
-        value, name = getattr(model, key), f"model.{key}"
-        if value is None:
-            return Entries(name, default)
-        check_limit(len(value[0]), limits.states, what, name)
-        return read_matrix(value, name, n, None, "a row for each state")
-
-    B, G = gain("input_gain", np.zeros((n, 0)), "inputs"), gain("noise_gain", np.eye(n), "noises")
+    B = _gain(model.input_gain, "input_gain", np.zeros((n, 0)), limits)
+    G = _gain(model.noise_gain, "noise_gain", np.eye(n), limits)
     return Dynamics(states, A, B, G, read_covariance(noise, f"model.{keys[1]}", G.numbers.shape[1]))
 
 
-def _preset(model: Kinematic | Markov | DampedVelocity | Oscillator, limits: Limits) -> Dynamics:
+def _preset(model: LinearPreset, limits: Limits) -> Dynamics:
     order, count = _ORDERS.get(model.type, 2), len(model.axes)
     check_limit(order * count, limits.states, "states", "model.axes")
     axis, stationary = np.eye(order, k=1), None

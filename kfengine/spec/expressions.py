@@ -88,7 +88,7 @@ class TapeBuilder:
         parameters: Mapping[str, float] | None = None,
         limits: Limits = DEFAULT_LIMITS,
     ) -> None:
-        self._variables = {name: index for index, name in enumerate(variables)}
+        self._variables = {name: index for index, name in enumerate(variables) if name}
         self._parameters = {"pi": math.pi, **(parameters or {})}
         self._limits = limits
         self._registers: dict[tuple[int, int, int, float], int] = {}
@@ -108,6 +108,10 @@ class TapeBuilder:
     def varies(self, register: int) -> bool:
         """Whether the register depends on a variable."""
         return self._varies[register]
+
+    def uses(self, index: int) -> bool:
+        """Whether any expression names that variable."""
+        return (tape.VARIABLE, index, 0, 0.0) in self._registers
 
     def finish(self) -> tuple[Ints, Floats]:
         """The code (k, 3) and constants (k,) of everything added so far."""

@@ -2,12 +2,13 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from kfengine.errors import InvalidError
 from kfengine.spec.fields import (
     Covariance,
     Duration,
+    Expression,
     Matrix,
     Name,
     Names,
@@ -23,7 +24,9 @@ from kfengine.spec.fields import (
     validate,
 )
 
-__all__ = ["InputEvent", "MeasurementEvent", "ModelEvent", "Spec", "Strict", "validate"]
+AngleUnit = Literal["radians", "degrees"]
+Expressions = Annotated[list[Expression], Field(min_length=1)]
+EventId = Annotated[str, Field(min_length=1, max_length=256)]
 
 
 def _one_of(document: Strict, *keys: str, required: bool = True) -> None:
@@ -43,7 +46,11 @@ class Disturbance(Strict):
     time_constant: Positive
 
 
-class ContinuousTime(Strict):
+class Angled(Strict):
+    angles: dict[Name, AngleUnit] | None = Field(None, description="States reported within half a turn.")
+
+
+class ContinuousTime(Angled):
     disturbances: list[Disturbance] | None = None
 
 
@@ -58,7 +65,19 @@ class Continuous(ContinuousTime):
     states: Names | None = None
 
 
-class Discrete(Strict):
+class Nonlinear(ContinuousTime):
+    """dx/dt = f(x, u, t) + L w, with an expression for each state's derivative."""
+
+    type: Literal["nonlinear"]
+    states: Names
+    derivatives: Expressions
+    noise_density: VaryingCovariance
+    noise_gain: VaryingMatrix | None = None
+    inputs: list[Name] | None = None
+    parameters: dict[Name, Number] | None = None
+
+
+class Discrete(Angled):
     """x[k+1] = F x[k] + B u[k] + G w[k] every `step` seconds, where w has covariance Q."""
 
     type: Literal["discrete"]
@@ -107,8 +126,17 @@ class Oscillator(Preset):
     noise_density: Covariance
 
 
+class CoordinatedTurn(Preset):
+    """Constant speed in a plane, turning anticlockwise at `turn_rate` rad/s."""
+
+    type: Literal["coordinated_turn"]
+    noise_density: Covariance
+    turn_noise_density: Annotated[Number, Field(ge=0, le=1e300)]
+
+
+LinearPreset = Kinematic | Markov | DampedVelocity | Oscillator
 ModelSpec = Annotated[
-    Continuous | Discrete | Kinematic | Markov | DampedVelocity | Oscillator, Field(discriminator="type")
+    Continuous | Discrete | Nonlinear | LinearPreset | CoordinatedTurn, Field(discriminator="type")
 ]
 
 
@@ -120,10 +148,12 @@ class Bias(Strict):
 
 
 class SensorSpec(Strict):
-    """What is measured (`observes` or `matrix`) and its noise (`std`, `covariance` or `noise_density`)."""
+    """What is measured (`observes`, `matrix`, `expressions` or `geodetic`), and with what noise."""
 
     observes: Names | None = None
     matrix: VaryingMatrix | None = None
+    expressions: Expressions | None = None
+    geodetic: Names | None = Field(None, description="The east, north and perhaps up states, in metres.")
     std: VaryingVector | None = None
     covariance: VaryingCovariance | None = None
     noise_density: VaryingCovariance | None = Field(None, description="Makes the sensor continuous.")
@@ -131,13 +161,34 @@ class SensorSpec(Strict):
         None, description="Seconds for which a continuous sensor's value holds."
     )
     bias: Bias | None = None
+    angles: list[AngleUnit | None] | None = Field(None, description="Which components are angles.")
+    gate: Annotated[Number, Field(gt=0, lt=1)] | None = Field(
+        None, description="The probability past whose chi-square quantile a reading is an outlier."
+    )
+    gate_patience: Annotated[int, Field(ge=1, le=10**9)] | None = Field(
+        5, description="Outliers in a row after which the next is believed. Null for never."
+    )
+
+    @model_serializer(mode="wrap")
+    def _patience(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        # Here null is a value, though it is dropped everywhere else.
+        document: dict[str, Any] = dump(self) | {"gate_patience": self.gate_patience}
+        if self.gate is None and self.gate_patience == 5:
+            del document["gate_patience"]
+        return document
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        _one_of(self, "observes", "matrix")
+        _one_of(self, "observes", "matrix", "expressions", "geodetic")
         _one_of(self, "std", "covariance", "noise_density")
         if self.max_hold is not None and self.noise_density is None:
             raise InvalidError("applies only to a sensor with noise_density. Remove it", "max_hold")
+        if self.geodetic is not None and len(self.geodetic) not in (2, 3):
+            raise InvalidError(
+                "takes the east and north states, and perhaps up. Name two or three", "geodetic"
+            )
+        if self.geodetic is not None and self.angles is not None:
+            raise InvalidError("does not apply to a geodetic sensor. Remove it", "angles")
         return self
 
 
@@ -152,6 +203,14 @@ class Initial(Strict):
     covariance: Covariance
 
 
+class Origin(Strict):
+    """The WGS84 point from which geodetic sensors count metres."""
+
+    latitude: Annotated[Number, Field(ge=-90, le=90)]
+    longitude: Annotated[Number, Field(ge=-180, le=180)]
+    altitude: Annotated[Number, Field(ge=-1e9, le=1e9)] | None = None
+
+
 class Spec(Strict):
     """One document that defines a filter."""
 
@@ -162,6 +221,10 @@ class Spec(Strict):
     rewind: int = Field(1000, ge=1, le=100_000, description="How many events a late one may go behind.")
     max_gap: Duration | None = Field(None, description="Seconds past which a leap ahead needs confirming.")
     method: Literal["ekf", "ukf"] = Field("ekf", description="The same for a linear system.")
+    origin: Origin | None = Field(None, description="By default, the first fix to arrive.")
+    keep: Annotated[Number, Field(ge=0, le=9e9)] | None = Field(
+        None, description="Seconds of history to keep behind the window. By default, all."
+    )
 
     @classmethod
     def parse(cls, data: Any) -> "Spec":
@@ -174,7 +237,7 @@ class Spec(Strict):
 
 class TimedEvent(Strict):
     time: Stamp | None = Field(None, description="A number in time_unit, or RFC 3339. Now if omitted.")
-    id: Annotated[str, Field(min_length=1, max_length=256)] | None = None
+    id: EventId | None = None
 
 
 class MeasurementEvent(TimedEvent):
@@ -212,3 +275,27 @@ class ModelEvent(TimedEvent):
         if self.model is None and self.sensors is None:
             raise InvalidError("is required unless sensors is given", "model")
         return self
+
+
+class ResetEvent(TimedEvent):
+    """Opens a new segment at this time, from this prior or from none."""
+
+    type: Literal["reset"]
+    state: Vector | None = None
+    covariance: Covariance | None = None
+    origin: Origin | None = None
+
+    @model_validator(mode="after")
+    def _both_or_neither(self) -> Self:
+        if (self.state is None) != (self.covariance is None):
+            given, absent = ("covariance", "state") if self.state is None else ("state", "covariance")
+            raise InvalidError(f"is required with {given}. Leave both out for a diffuse start", absent)
+        return self
+
+
+class RetractEvent(Strict):
+    """Removes an event that is still in the rewind window."""
+
+    type: Literal["retract"]
+    seq: int = Field(ge=1, lt=2**63)
+    id: EventId | None = None

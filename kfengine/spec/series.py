@@ -34,8 +34,7 @@ def taylor_series(A: Floats, B: Floats, W: Floats) -> tuple[Floats, float, int]:
         from scipy.linalg import matrix_balance
 
         # Balancing takes the states' units out of the norm.
-        balanced = np.abs(matrix_balance(A, permute=False)[0])
-        rate = max(float(balanced.sum(0).max()), float(balanced.sum(1).max()), 1e-12)
+        rate = max(float(np.linalg.norm(matrix_balance(A, permute=False)[0], 2)), 1e-12)
     A = A / rate
     F, Q, Gamma, terms = A, W / rate, B / rate, []
     for k in range(2, 2 * depth + 3 + (0 if finite else _TERMS)):

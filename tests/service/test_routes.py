@@ -81,7 +81,7 @@ def test_rest_and_socket_writers_share_a_session(server):
         streamed = [json.loads(socket.recv(timeout=30))["seq"] for _ in events[1::2]]
         assert sorted(posted.result() + streamed) == list(range(1, 301))
         assert streamed == sorted(streamed)
-        assert remote.estimate()["state"] == kfengine.Filter(WALK).apply_all(events)[-1]["state"].tolist()
+        assert remote.estimate()["state"] == kfengine.Filter(WALK).apply_all(events)[-1]["state"]
 
 
 def test_stalled_watcher_skips_to_the_newest(server):

@@ -1,0 +1,119 @@
+"""The noise levels in a spec, as free numbers that give a valid covariance whatever their values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kfengine.kernels.jit import Floats
+
+# A matrix up to this size has its correlations fitted too.
+_LARGEST_CORRELATED = 4
+Path = tuple[str | int, ...]
+
+
+def _paths(setup: dict[str, Any]) -> Iterator[Path]:
+    model = setup["model"]
+    keys = "noise_density", "noise_covariance", "std", "turn_noise_density"
+    yield from (("model", key) for key in keys if key in model)
+    yield from (("model", "disturbances", i, "std") for i in range(len(model.get("disturbances", ()))))
+    for name, sensor in setup["sensors"].items():
+        yield from (("sensors", name, key) for key in ("std", "covariance") if key in sensor)
+        if "bias" in sensor:
+            yield "sensors", name, "bias", "std"
+
+
+def _parent(setup: dict[str, Any], path: Path) -> Any:
+    place: Any = setup
+    for key in path[:-1]:
+        place = place[key]
+    return place
+
+
+@dataclass(frozen=True)
+class _Noise:
+    """One key of the spec. Its numbers are the logs of its `free` variances, then its correlations'."""
+
+    path: Path
+    given: Floats
+    free: list[int]
+    correlated: bool
+
+    @property
+    def variances(self) -> Floats:
+        values = self.given.diagonal() if self.given.ndim == 2 else self.given.reshape(-1)
+        return values**2 if self.path[-1] == "std" else values.copy()
+
+    def guess(self) -> list[float]:
+        variances = self.variances[self.free]
+        logs: list[float] = np.log(np.where(variances > 0, variances, 1.0)).tolist()
+        if self.correlated:
+            root = np.linalg.cholesky(self._correlations())
+            logs += (root / root.diagonal()[:, None])[np.tril_indices(len(root), -1)].tolist()
+        return logs
+
+    def _correlations(self) -> Floats:
+        std = np.sqrt(np.where(self.variances > 0, self.variances, 1.0))
+        correlations: Floats = self.given / np.outer(std, std)
+        np.fill_diagonal(correlations, 1)
+        return correlations
+
+    def value(self, numbers: Floats) -> Any:
+        variances = self.variances
+        variances[self.free] = np.exp(numbers[: len(self.free)])
+        if self.given.ndim < 2:
+            return (
+                (np.sqrt(variances) if self.path[-1] == "std" else variances)
+                .reshape(self.given.shape)
+                .tolist()
+            )
+        correlations = self._correlations()
+        if self.correlated:
+            root = np.eye(len(variances))
+            root[np.tril_indices(len(root), -1)] = numbers[len(self.free) :]
+            root /= np.linalg.norm(root, axis=1, keepdims=True)
+            correlations = root @ root.T
+        return (correlations * np.outer(np.sqrt(variances), np.sqrt(variances))).tolist()
+
+
+class Levels:
+    """Each noise keeps the form in which it was given, so one number stays one number.
+
+    `names` label the free numbers, and `scales` says which of them are the log of a variance.
+    """
+
+    def __init__(self, setup: dict[str, Any]) -> None:
+        self.names: list[str] = []
+        self.notes: list[str] = []
+        self._noises: list[tuple[_Noise, slice]] = []
+        guess: list[float] = []
+        scales: list[bool] = []
+        for path in _paths(setup):
+            value, field = _parent(setup, path)[path[-1]], ".".join(map(str, path))
+            if np.asarray(value).dtype.kind not in "fi":
+                self.notes.append(f"{field} holds an expression, so it was left as given.")
+                continue
+            given = np.asarray(value, float)
+            variances = _Noise(path, given, [], False).variances
+            # Zeros beside other entries say where no noise enters. All zeros are just a guess.
+            free = np.flatnonzero(variances if variances.any() else variances + 1).tolist()
+            noise = _Noise(path, given, free, False)
+            if given.ndim == 2 and len(free) == len(given) <= _LARGEST_CORRELATED:
+                noise = _Noise(path, given, free, bool(np.linalg.eigvalsh(noise._correlations())[0] > 1e-6))
+            numbers = noise.guess()
+            self._noises.append((noise, slice(len(guess), len(guess) + len(numbers))))
+            self.names += [f"{field}.{i}" if given.ndim else field for i in free]
+            self.names += [f"a correlation in {field}"] * (len(numbers) - len(free))
+            scales += [i < len(free) for i in range(len(numbers))]
+            guess += numbers
+        self.guess, self.scales = np.array(guess), np.array(scales, bool)
+
+    def write(self, setup: dict[str, Any], numbers: Floats, model_type: str) -> None:
+        """Put these levels into a setup, wherever it has a noise of the same kind."""
+        paths = set(_paths(setup))
+        for noise, part in self._noises:
+            if noise.path in paths and (noise.path[0] == "sensors" or setup["model"]["type"] == model_type):
+                parent = _parent(setup, noise.path)
+                if np.shape(parent[noise.path[-1]]) == noise.given.shape:
+                    parent[noise.path[-1]] = noise.value(numbers[part])

@@ -1,0 +1,142 @@
+"""Climbing a likelihood from a guess that may be wrong by any number of decades.
+
+In log-variances the likelihood has a plateau wherever a noise is too small to matter, and a gradient sees
+nothing there. So each level is also scanned in long strides. Between scans come quasi-Newton steps, which
+start from the information in the readings' own gradients, and so need few evaluations.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kfengine.fitting.likelihood import Score
+from kfengine.kernels.jit import Floats
+
+# A gain in log-likelihood that is not worth a step, and one that tells two levels apart.
+NEGLIGIBLE, TELLING = 1e-5, 0.5
+_NUDGE, _STRIDE, _LONGEST_STEP, _BOUND = 1e-5, math.log(100), 4.0, 600.0
+
+
+class Search:
+    """`numbers` is always the best found so far, so the search may be cut short at any point."""
+
+    def __init__(
+        self, score: Callable[[Floats], Score | None], numbers: Floats, scales: NDArray[np.bool_]
+    ) -> None:
+        self._score, self.numbers, self._scales = score, numbers, scales
+        self.best: Score | None = None
+        self.information = np.zeros((len(numbers), len(numbers)))
+
+    def _total(self) -> float:
+        return -math.inf if self.best is None else self.best.total
+
+    def _try(self, numbers: Floats, margin: float = 0.0) -> float:
+        """Move there if it is better by that margin. Returns the gain."""
+        score = self._score(numbers) if np.abs(numbers).max() <= _BOUND else None
+        gain = -math.inf if score is None else score.total - self._total()
+        if gain > margin:
+            self.numbers, self.best = numbers, score
+        return gain
+
+    def begin(self) -> bool:
+        self.best = self._score(self.numbers)
+        for shift in (0.0, 20.0, -20.0) if self.best is None else ():
+            self._try(np.where(self._scales, shift, 0.0))
+        return self.best is not None
+
+    def _rescale(self) -> None:
+        """Scale all the noises together, so that the mean NIS is right."""
+        for _ in range(8):
+            assert self.best is not None
+            shift = math.log(max(self.best.nis.sum() / max(self.best.freedom, 1), 1e-30))
+            if abs(shift) < 0.3 or self._try(self.numbers + shift * self._scales) <= 0:
+                return
+
+    def _escape(self, index: int) -> bool:
+        """Raise a level that is too small to matter until it does, and see whether that helps."""
+        start, origin, unit = self._total(), self.numbers, np.eye(len(self.numbers))[index]
+        low, high = 0.0, math.inf
+        while high - low > _STRIDE / 2 and low < 2 * _BOUND:
+            distance = 2 * low + _STRIDE if high == math.inf else (low + high) / 2
+            gain = self._try(origin + distance * unit, 1e-3)
+            if gain > 1e-3:
+                break
+            low, high = (low, distance) if gain < -1e-3 else (distance, high)
+        return self._total() > start
+
+    def _stride(self, index: int) -> None:
+        """Go along one level in long steps, for as long as they help."""
+        unit = np.eye(len(self.numbers))[index]
+        for direction in (_STRIDE, -_STRIDE):
+            steps = 0
+            while self._try(self.numbers + direction * (1 + steps // 3) * unit, TELLING) > TELLING:
+                steps += 1
+            if steps:
+                return
+
+    def _slopes(self) -> Floats:
+        """The gradient. Also sets the information, from each reading's own gradient."""
+        assert self.best is not None
+        best, columns = self.best, []
+        for unit in np.eye(len(self.numbers)):
+            nudged = self._score(self.numbers + _NUDGE * unit) or best
+            columns.append((nudged.terms - best.terms) / _NUDGE)
+        each = np.array(columns)
+        self.information = each @ each.T
+        gradient: Floats = each.sum(axis=1)
+        return gradient
+
+    def _climb(self) -> bool:
+        """Quasi-Newton steps, starting from the information. Returns whether they came to rest."""
+        gradient = self._slopes()
+        curvature = self.information
+        for _ in range(200):
+            size = np.sqrt(curvature.diagonal()) + 1e-6
+            step = (
+                np.linalg.solve(curvature / np.outer(size, size) + 1e-9 * np.eye(len(size)), gradient / size)
+                / size
+            )
+            step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+            if step @ gradient <= 0:
+                step = np.clip(gradient / size**2, -_LONGEST_STEP, _LONGEST_STEP)
+            if step @ gradient < NEGLIGIBLE:
+                return True
+            before, start = self.numbers, self._total()
+            while (gain := self._try(before + step)) <= 0 and step @ gradient > NEGLIGIBLE:
+                step /= 4
+            if gain <= 0:
+                return True
+            # Far from the peak, the information overstates the curvature and the steps are too short.
+            while gain > 0.75 * step @ gradient and np.abs(step).max() < _LONGEST_STEP:
+                step *= 3
+                if self._try(before + step) <= 0:
+                    break
+                gain = self._total() - start
+            moved, earlier, gradient = self.numbers - before, gradient, self._slopes()
+            change, pushed = earlier - gradient, curvature @ moved
+            if np.abs(moved).max() < 0.5 and change @ moved > 0 < pushed @ moved:
+                curvature = curvature + np.outer(change, change) / (change @ moved)
+                curvature -= np.outer(pushed, pushed) / (pushed @ moved)
+            else:
+                curvature = self.information
+        return False
+
+    def run(self, near: bool) -> bool:
+        """Returns whether it converged. `near` says that the numbers came from an earlier search."""
+        for attempt in range(6):
+            if attempt or not near:
+                self._rescale()
+                for index in np.flatnonzero(self._scales).tolist():
+                    self._stride(index)
+                self._rescale()
+            rested = self._climb()
+            weak = np.flatnonzero(self._scales & (self.information.diagonal() < 0.25)).tolist()
+            if not sum(self._escape(index) for index in weak) and rested:
+                return True
+        return False
+
+    def gain_from(self, numbers: Floats) -> float:
+        """What those numbers would gain, without moving there."""
+        return self._try(numbers, math.inf)

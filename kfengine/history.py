@@ -1,0 +1,233 @@
+"""Questions about the past, answered from a copy that later events do not disturb."""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+
+from kfengine.archive import first_block_until
+from kfengine.clock import LATEST, from_nanoseconds, to_nanoseconds
+from kfengine.errors import InvalidError, NoEstimateError
+from kfengine.events import Entry, Event
+from kfengine.kernels import layout
+from kfengine.kernels.jit import Floats, Ints
+from kfengine.ledger import Ledger
+from kfengine.playback import Playback, refuse_continuous
+from kfengine.results import Estimate, Run
+from kfengine.timeline import BLOCK, Block, Timeline
+
+_TYPES = {layout.INPUT: "input", layout.MODEL: "model", layout.RESET: "reset"}
+
+
+class Place(NamedTuple):
+    """Where an event stands in the history."""
+
+    segment: int
+    time: int
+    seq: int
+
+
+class Stretch(NamedTuple):
+    """A block's events from `start` on, with the kernel's row for each."""
+
+    block: Block
+    start: int
+    rows: Floats
+
+    @property
+    def events(self) -> Ints:
+        return self.block.log.rows[self.start : self.start + len(self.rows)]
+
+    def place(self, index: int) -> Place:
+        return Place(self.block.start.segment, *self.events[index, : layout.SEQ + 1].tolist())
+
+
+class History:
+    """It reads the archive as it goes, so its memory does not grow with the history's length."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        timeline, archive = ledger.timeline, ledger.archive
+        self.blueprint, self.seq, self.segment = ledger.blueprint, ledger.seq, timeline.start.segment
+        self.newest, self.limits, self.oldest = timeline.newest, ledger.limits, ledger.oldest()
+        self.setup, self._admission = timeline.eras[-1].setup, copy(ledger.admission)
+        length = timeline.log.length
+        open_blocks = [
+            timeline.block(at, min(at + BLOCK, length), []) for at in range(0, max(length, 1), BLOCK)
+        ]
+        self._blocks, self._fetch = archive.held | dict(enumerate(open_blocks, archive.end)), archive.fetch
+        self._ranges = {
+            segment.number: range(segment.first_block, segment.end_block) for segment in archive.segments
+        }
+        first = self._ranges.get(self.segment, range(archive.end, 0)).start
+        self._ranges[self.segment] = range(first, archive.end + len(open_blocks))
+        # For each block, what smoothing brings back from those after it.
+        self._carries: dict[int, Floats] = {}
+
+    def block(self, number: int) -> Block:
+        return self._blocks.get(number) or self._fetch(number)
+
+    def blocks(self, segment: int) -> range:
+        if not 0 <= segment <= self.segment:
+            raise InvalidError(
+                f"segment must be from 0 to {self.segment}, the current one, but got {segment}.", "segment"
+            )
+        return self._ranges.get(segment, range(0)) if segment >= self.oldest[0] else range(0)
+
+    def stretches(
+        self,
+        start: Any = None,
+        end: Any = None,
+        smooth: bool = False,
+        segment: int | None = None,
+        after: Place | None = None,
+    ) -> Iterator[Stretch]:
+        """The events from time `start` to `end` inclusive, a block at a time. A bad query raises at once."""
+        unit = self.blueprint.unit
+        low = -LATEST if start is None else to_nanoseconds(start, unit, "from")
+        high = LATEST if end is None else to_nanoseconds(end, unit, "to")
+        if smooth:
+            refuse_continuous(self.blueprint.system, "Smoothing")
+        if segment is None and start is None and end is None and not smooth:
+            segments = sorted(self._ranges)
+        else:
+            segments = [self.segment if segment is None else segment]
+            self.blocks(segments[0])
+        return self._stretches(segments, low, high, smooth, after or Place(0, -LATEST, 0))
+
+    def _stretches(
+        self, segments: list[int], low: int, high: int, smooth: bool, after: Place
+    ) -> Iterator[Stretch]:
+        for segment in segments:
+            _, time, seq = first = max(
+                Place(segment, low, 0), Place(*self.oldest, 0), after._replace(seq=after.seq + 1)
+            )
+            if first.segment > segment or not (numbers := self.blocks(segment)):
+                continue
+            begin = (
+                numbers.start
+                if time == -LATEST
+                else first_block_until(self.block, numbers.start, numbers.stop, time)
+            )
+            for number in range(begin, numbers.stop):
+                block = self.block(number)
+                at, stop = block.log.position(time, seq), block.log.count_until(high)
+                if at < stop:
+                    rows = self._smoothed(block, number, numbers) if smooth else Playback(block).filtered()
+                    yield Stretch(block, at, rows[at:stop])
+                if stop < block.log.length:
+                    break
+
+    def _smoothed(self, block: Block, number: int, numbers: range) -> Floats:
+        known = next(
+            later for later in range(number, numbers.stop) if later in self._carries or later == numbers[-1]
+        )
+        for later in range(known, number, -1):
+            _, self._carries[later - 1] = Playback(self.block(later)).smoothed(
+                self._carries.get(later), False
+            )
+        return Playback(block).smoothed(self._carries.get(number), True)[0]
+
+    def run(
+        self, start: Any = None, end: Any = None, smooth: bool = False, segment: int | None = None
+    ) -> Run:
+        """The same events as arrays."""
+        columns, timeline = self.blueprint.columns, self.blueprint.system
+        if smooth and start is None and end is None and self.blueprint.keep is None:
+            refuse_continuous(timeline, "Smoothing")
+            # Since all is kept anyway, one pass from the end will do.
+            carry, stretches = None, []
+            for block in map(self.block, reversed(self.blocks(self.segment if segment is None else segment))):
+                rows, carry = Playback(block).smoothed(carry, True)
+                stretches.append(Stretch(block, 0, rows))
+            stretches.reverse()
+        else:
+            stretches = list(self.stretches(start, end, smooth, segment))
+        width = columns.covariance.start + len(columns.names) ** 2
+        events = np.concatenate(
+            [np.empty((0, layout.STAMP + 1), np.int64), *(each.events for each in stretches)]
+        )
+        rows = np.concatenate([np.empty((0, width)), *(each.rows for each in stretches)])
+        sizes = np.array(self.blueprint.reader.sizes)[events[:, layout.SENSOR]]
+        return columns.to_run(rows, events[:, layout.TIME], sizes, {}, {})
+
+    def items(self, stretch: Stretch, form: str) -> list[dict[str, Any]]:
+        """Each event as it was sent, with its status and the estimate at its own time."""
+        blueprint, block, documents, widths = self.blueprint, stretch.block, [], []
+        names, sizes = list(blueprint.system.sensors), blueprint.reader.sizes
+        for position in range(stretch.start, stretch.start + len(stretch.rows)):
+            time, seq, (_, kind, sensor, numbers, id, keys) = block.log.entry(position)
+            document = {
+                "seq": seq,
+                "segment": block.start.segment,
+                "time": from_nanoseconds(time, blueprint.unit),
+            }
+            item: dict[str, Any] = document | {"type": _TYPES.get(kind, "measurement"), "status": "applied"}
+            if id is not None:
+                item["id"] = id
+            if kind & layout.MEASUREMENT:
+                m = sizes[sensor]
+                value = numbers[-m:] if kind & layout.GEODETIC else numbers[:m]
+                item["sensor"], item["value"] = names[sensor], [v if v == v else None for v in value]
+                if kind & layout.GEODETIC:
+                    item["metres"] = [v if v == v else None for v in numbers[:m]]
+                if kind & layout.WITH_STD:
+                    item["std"] = numbers[m : 2 * m]
+            elif kind == layout.INPUT:
+                item["value"] = numbers
+            elif kind == layout.MODEL:
+                item |= orjson.loads(keys or "")
+            documents.append(item)
+            widths.append(sizes[sensor])
+        blueprint.columns.to_json(stretch.rows, documents, widths, form, block.origin)
+        return documents
+
+    def estimate(self, time: Any = None, smooth: bool = False, segment: int | None = None) -> Estimate:
+        """Filtered or smoothed at `time`, which may lie past the last event. By default, at the last."""
+        blueprint, segment = self.blueprint, self.segment if segment is None else segment
+        at, numbers = None if time is None else to_nanoseconds(time, blueprint.unit), self.blocks(segment)
+        if smooth:
+            refuse_continuous(blueprint.system, "Smoothing")
+        if not numbers:
+            raise NoEstimateError(f"Segment {segment} is older than the history that is kept.", "segment")
+        last = self.block(numbers[-1])
+        newest = last.last if last.log.length else last.before
+        if newest is None:
+            raise NoEstimateError(
+                "There is no estimate yet. Send an event, or give the spec an initial.time."
+            )
+        if at is not None and blueprint.grid is not None:
+            at = blueprint.grid.snap(at, self._admission.anchor or 0 if segment == self.segment else newest)
+        at = newest if at is None else at
+        number = numbers[-1]
+        if at < newest:
+            number = first_block_until(self.block, numbers.start, numbers.stop, at + 1)
+        block = self.block(number)
+        earliest = block.log.time(0) if block.before is None else block.before
+        if at < (earliest := max(earliest, self.oldest[1] if segment == self.oldest[0] else earliest)):
+            shown = from_nanoseconds(earliest, blueprint.unit)
+            raise NoEstimateError(f"There is no estimate so early. Ask for {shown} or later.", "time")
+        if smooth and at < newest:
+            log = block.log.copy(0, block.log.length)
+            log.insert(position := log.count_until(at), Entry(at, 0, Event(at, layout.ADVANCE, 0, [])))
+            row = self._smoothed(replace(block, log=log), number, numbers)[position].copy()
+        else:
+            timeline = Timeline(replace(block, log=block.log.copy(0, block.log.count_until(at))), self.limits)
+            timeline.replay(0)
+            row = timeline.estimate(at)
+        return Estimate(blueprint.columns, row, self.seq, at, block.origin)
+
+
+def estimate(
+    ledger: Ledger, time: Any = None, smooth: bool = False, segment: int | None = None
+) -> Estimate | None:
+    """The estimate, if the open timeline alone can give it. `History.estimate` gives any."""
+    timeline, blueprint = ledger.timeline, ledger.blueprint
+    if timeline.newest is None or smooth or segment not in (None, timeline.start.segment):
+        return None
+    at = timeline.newest if time is None else ledger.admission.time_of(to_nanoseconds(time, blueprint.unit))
+    if at < timeline.newest:
+        return None
+    return Estimate(blueprint.columns, timeline.estimate(at), ledger.seq, at, timeline.origin)

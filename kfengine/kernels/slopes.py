@@ -1,0 +1,113 @@
+"""The differential equations of a span: the filter that starts from the current mean with no uncertainty.
+
+With A the dynamics or their Jacobian at b, and S = HᵀR⁻¹H and r = HᵀR⁻¹(z − h(b)) summed over held readings:
+
+    F' = (A − Q S) F      Q' = A Q + Q Aᵀ + W − Q S Q      b' = f(b, u, t) + Q r
+    J' = Fᵀ S F           η' = Fᵀ r
+
+J and η are what the readings say about the start. The unknowns are one matrix [F | Q | b | …], which goes on
+with [η | J] while readings are held, or with the unscented filter's 2n points, as offsets from b.
+"""
+
+from kfengine.kernels.cursor import CENTRE, HF, HQ, MEAN, POINT, Cursor
+from kfengine.kernels.jit import Floats, inlined, inner
+from kfengine.kernels.lanes import LANES, mix, store
+from kfengine.kernels.layout import (
+    DERIVATIVES,
+    DYNAMICS,
+    HOLD_AT,
+    INPUT_GAIN,
+    MEASUREMENT,
+    NOISE,
+    NOISE_VARIES,
+    NONLINEAR,
+    OK,
+    SAMPLED,
+    VARYING,
+)
+from kfengine.kernels.update import whiten
+from kfengine.kernels.varying import output, refresh, run_program, spread_noise
+
+PLAIN, HOLDING, POINTS = range(3)
+
+
+@inner
+def _linearize(c: Cursor, t: float, y: Floats, dy: Floats, mode: int) -> int:
+    """Add the expressions' part of each slope, and leave the whole Jacobian in `flipped`."""
+    n, program, A, point, centre = c.n, DERIVATIVES, c.flipped, c.terms[POINT], c.terms[CENTRE]
+    b = 2 * n
+    for k in range(b + 1 if mode == POINTS else 1):
+        for i in range(n):
+            point[i] = y[i, b] + y[i, b + k] if k else y[i, b]
+        run_program(c, program, point, t, k == 0)
+        for i in range(n):
+            status, register = output(c, program, i, k == 0)
+            if status != OK:
+                return status
+            if k:
+                dy[i, b + k] += c.registers[register] - centre[i]
+                continue
+            centre[i] = c.registers[register]
+            dy[i, b] += centre[i]
+            for j in range(n):
+                slope = c.gradients[register, j]
+                A[i, j] = c.matrices[DYNAMICS, i, j] + slope
+                for column in range(b if slope != 0.0 else 0):
+                    dy[i, column] += slope * y[j, column]
+    return OK
+
+
+@inner
+def _observe(c: Cursor, t: float, y: Floats, dy: Floats) -> int:
+    n, mean, hQ, hF, H = c.n, c.terms[MEAN], c.terms[HQ], c.terms[HF], c.H
+    b, J = 2 * n, 2 * n + 2
+    for i in range(n):
+        mean[i] = y[i, b]
+        for j in range(b + 1, J + n):
+            dy[i, j] = 0.0
+    for sensor in range(len(c.sensors)):
+        at = c.sensors[sensor, HOLD_AT]
+        if at == SAMPLED or c.held[at] <= 0.0:
+            continue
+        kind, value = MEASUREMENT, c.held[at + 1 :]
+        status, count = whiten(c, sensor, t, kind, value, mean, c.unreported, False)
+        if status != OK:
+            return status
+        for m in range(count):
+            for j in range(n):
+                hF[j] = hQ[j] = 0.0
+                for k in range(n):
+                    hF[j] += H[m, k] * y[k, j]
+                    hQ[j] += H[m, k] * y[k, n + j]
+            for i in range(n):
+                for j in range(n):
+                    dy[i, j] -= hQ[i] * hF[j]
+                    dy[i, n + j] -= hQ[i] * hQ[j]
+                    dy[i, J + j] += hF[i] * hF[j]
+                dy[i, b] += hQ[i] * c.residual[m]
+                dy[i, b + 1] += hF[i] * c.residual[m]
+    return OK
+
+
+@inlined
+def slope(c: Cursor, t: float, y: Floats, dy: Floats, mode: int) -> int:
+    (n, width), A, B, W, u = y.shape, c.matrices[DYNAMICS], c.matrices[INPUT_GAIN], c.W, c.u
+    if c.sizes[VARYING]:
+        status = refresh(c, t, DYNAMICS, NOISE)
+        if status != OK:
+            return status
+        if c.sizes[NOISE_VARIES]:
+            spread_noise(c)
+    for i in range(n):
+        for at in range(0, width, LANES):
+            store(dy, i * width + at, mix(A, i * A.shape[1], 1, y, at, width, n))
+        for k in range(len(u)):
+            dy[i, 2 * n] += B[i, k] * u[k]
+    if c.sizes[NONLINEAR]:
+        status = _linearize(c, t, y, dy, mode)
+        if status != OK:
+            return status
+    for i in range(n):
+        for j in range(i + 1):
+            dy[i, n + j] = dy[j, n + i] = dy[i, n + j] + dy[j, n + i] + W[i, j]
+    return _observe(c, t, y, dy) if mode == HOLDING else OK

@@ -1,0 +1,146 @@
+"""The Rauch–Tung–Striebel backward pass, on factors.
+
+A step back writes the next state above this one, as functions of independent noises and unknowns:
+
+    [F L   √Q   g | Lₛ   δ | F D   Dₛ]
+    [ L    0    0 | 0    0 |  D    0 ]
+
+Each upper row in turn is gathered into one column and eliminated from the rows below, which conditions them
+on it. A row that has nothing left is already known, and is passed over: that is all a singular covariance
+needs. The smoothed factors and the mean's correction δ ride along, and come out multiplied by the gain.
+"""
+
+import numpy as np
+
+from kfengine.kernels.cursor import Cursor, Handle, borrow
+from kfengine.kernels.diffuse import cleaned, tidy
+from kfengine.kernels.factors import ROUNDING, reflect, square_root, triangularize
+from kfengine.kernels.jit import Floats, entry, inner
+from kfengine.kernels.layout import LINEARIZED, SAMPLED_STEP, STILL
+from kfengine.kernels.report import report
+
+# What is left of a row, relative to the terms that formed it, when it is only their rounding.
+NOTHING_LEFT = 1e-13
+
+
+@inner
+def _stack(c: Cursor, position: int, M: Floats, sizes: Floats) -> int:
+    """Fill M from the smoothed belief in the cursor and the filtered one before it. Returns M's width."""
+    n, w, trace, mark = c.n, c.w, c.trace[position], c.marks[position]
+    how, step = trace[0], trace[1 + 2 * n :].reshape(n, 2 * n)
+    U = mark[len(mark) - 2 * n * w : len(mark) - n * w].reshape(n, w)
+    D, rank = mark[len(mark) - n * w :].reshape(n, w), int(mark[0])
+    width = 5 * n + 2 if rank else 3 * n + 2
+    for i in range(2 * n):
+        for j in range(width):
+            M[i, j] = 0.0
+    for i in range(n):
+        c.scale[i], sizes[i] = step[i, n + i], 0.0
+        for j in range(n):
+            c.square[i, j] = step[i, n + j]
+    noises = square_root(c.square, n, c.scale, ROUNDING, c.root, c.order, c.vector)
+    for i in range(n):
+        for k in range(n):
+            f = step[i, k] if how != STILL else 1.0 * (i == k)
+            if how == SAMPLED_STEP:
+                M[i, k] = f
+                sizes[i] += abs(f)
+            for j in range(k + 1 if f != 0.0 and how != SAMPLED_STEP else 0):
+                M[i, j] += f * U[j, k]
+                sizes[i] += abs(f * U[j, k])
+            M[n + i, k], M[i, 2 * n + 1 + k] = U[k, i], c.U[k, i]
+        for j in range(noises):
+            M[i, n + j] = c.root[i, j]
+            sizes[i] += abs(c.root[i, j])
+        M[i, 2 * n], M[i, 3 * n + 1] = trace[1 + n + i], c.x[i]
+        for j in range(rank):
+            total, magnitude = 0.0, 0.0
+            for k in range(n):
+                term = D[k, j] * (step[i, k] if how == LINEARIZED else 1.0 * (i == k))
+                total, magnitude = total + term, magnitude + abs(term)
+            M[i, 3 * n + 2 + j], M[n + i, 3 * n + 2 + j] = cleaned(total, magnitude), D[i, j]
+        for j in range(int(c.rank[0]) if rank else 0):
+            M[i, 4 * n + 2 + j] = c.D[i, j]
+    return width
+
+
+@inner
+def _gather_unknown(M: Floats, i: int, first: int, stop: int) -> int:
+    """Leave row i one entry among these columns, and return where, or −1. The limit ignores their scale."""
+    pivot, largest = -1, 0.0
+    for j in range(first, stop):
+        if abs(M[i, j]) > largest:
+            pivot, largest = j, abs(M[i, j])
+    for j in range(first, stop):
+        if j != pivot and M[i, j] != 0.0:
+            ratio = M[i, j] / M[i, pivot]
+            for r in range(i, len(M)):
+                part = ratio * M[r, pivot]
+                M[r, j] = cleaned(M[r, j] - part, abs(M[r, j]) + abs(part))
+    return pivot
+
+
+@inner
+def _step_back(c: Cursor, position: int, M: Floats, sizes: Floats) -> None:
+    n = c.n
+    width, noises, unknowns, used = _stack(c, position, M, sizes), 2 * n + 1, 3 * n + 2, 0
+    for i in range(n):
+        pivot, first = _gather_unknown(M, i, unknowns, min(width, unknowns + n)), used
+        if pivot < 0:
+            reflect(M, i, used, noises, c.vector, c.order)
+            if not abs(M[i, used]) > max(NOTHING_LEFT * sizes[i], 1e-290):
+                continue
+            pivot, first, used = used, noises, used + 1
+        for r in range(i + 1, 2 * n):
+            if M[r, pivot] != 0.0:
+                gain = M[r, pivot] / M[i, pivot]
+                for j in range(first, unknowns):
+                    M[r, j] -= gain * M[i, j]
+                for j in range(unknowns + n, width):
+                    part = gain * M[i, j]
+                    M[r, j] = cleaned(M[r, j] - part, abs(M[r, j]) + abs(part))
+                M[r, pivot] = 0.0
+                if r < n and pivot >= unknowns:
+                    sizes[r] += abs(gain) * sizes[i]
+    rank = 0
+    for j in range(unknowns, width):
+        left = False
+        for i in range(n if rank < n else 0):
+            c.D[i, rank] = M[n + i, j]
+            left |= M[n + i, j] != 0.0
+        rank += left
+    if width > unknowns:
+        tidy(c, rank)
+    for i in range(n):
+        c.x[i] = -M[n + i, unknowns - 1]
+    triangularize(M[n:], unknowns - 1, c.U, c.vector, c.order)
+
+
+@inner
+def _smooth(c: Cursor, out: Floats, M: Floats, sizes: Floats) -> None:
+    n, x = c.n, c.x
+    for position in range(len(c.trace) - 1, -1, -1):
+        trace, moved = c.trace[position], c.trace[position, 0] != STILL
+        if len(out):
+            for i in range(n):
+                sizes[i] = x[i]
+                x[i] += c.marks[position + 1, 1 + i]
+            report(c, out[position])
+            for i in range(n):
+                x[i] = sizes[i]
+        for i in range(n):
+            x[i] += trace[1 + i]
+            moved |= trace[1 + n + i] != 0.0
+        if moved:
+            _step_back(c, position, M, sizes)
+
+
+@entry
+def smooth(handle: Handle, out: Floats) -> None:
+    """Take a smoothed belief back through a traced run, which marked every event, to before its first.
+
+    The cursor's x is the smoothed mean less the filtered one. Each event's estimate goes to its row of
+    `out`, if that has any.
+    """
+    n = handle.n
+    _smooth(borrow(handle), out, np.zeros((2 * n, 5 * n + 2)), np.zeros(n))

@@ -1,0 +1,89 @@
+"""The unscented transform, with points at x ± c Lⱼ and c² = max(n, 3), so that no weight is negative.
+
+For a function y, write Dⱼ = (y⁺ − y⁻)/2c and Eⱼ = (y⁺ + y⁻)/2 − ȳ. Its covariance is D Dᵀ + Ω, where
+Ω = E Eᵀ/c² + (1 − n/c²)(y⁰ − ȳ)(y⁰ − ȳ)ᵀ, and its covariance with x is L Dᵀ. So y acts as the linear function
+D of x's standardized error, plus noise Ω, and the linear kernels do the rest.
+"""
+
+import math
+
+from kfengine.kernels.cursor import CENTRE, POINT, SHIFT, Cursor
+from kfengine.kernels.jit import Floats, inlined, inner
+from kfengine.kernels.layout import INNOVATION, OK, SENSOR_PROGRAMS
+from kfengine.kernels.varying import output, run_program
+
+
+@inlined
+def wrapped(value: float, turn: float) -> float:
+    """Within half a turn of zero. A turn of zero marks what is no angle."""
+    if turn == 0.0 or abs(value) <= 0.5 * turn:
+        return value
+    return (value + 0.5 * turn) % turn - 0.5 * turn
+
+
+@inlined
+def reach(n: int) -> float:
+    return math.sqrt(max(n, 3))
+
+
+@inner
+def summarize(c: Cursor, up: Floats, down: Floats, m: int, noise: Floats, at: int) -> None:
+    """From y⁺ − y⁰ and y⁻ − y⁰, each (m, n): leave D in `up` and ȳ − y⁰ in SHIFT, and add Ω to `noise`."""
+    n, shift = c.n, c.terms[SHIFT]
+    spread = reach(n)
+    for i in range(m):
+        shift[i] = 0.0
+        for j in range(n):
+            up[i, j], down[i, j] = (up[i, j] - down[i, j]) / (2.0 * spread), (up[i, j] + down[i, j]) / 2.0
+            shift[i] += down[i, j] / spread**2
+    for i in range(m):
+        for k in range(m):
+            total = max(3 - n, 0) * shift[i] * shift[k]
+            for j in range(n):
+                total += (down[i, j] - shift[i]) * (down[k, j] - shift[k])
+            noise[i, at + k] += total / spread**2
+
+
+@inner
+def sample_sensor(c: Cursor, sensor: int, t: float, count: int, row: Floats) -> int:
+    """Turn a gathered reading into one of the standardized error. H holds the sensor's linear part."""
+    n, program, point, centre = c.n, SENSOR_PROGRAMS + sensor, c.terms[POINT], c.terms[CENTRE]
+    up, down, H, present = c.root, c.square, c.H, c.present
+    for i in range(count):
+        centre[i] = c.registers[output(c, program, present[i], False)[1]]
+    for j in range(2 * n):
+        along, side = (reach(n), up) if j < n else (-reach(n), down)
+        for k in range(n):
+            point[k] = c.x[k] + along * c.U[j % n, k]
+        run_program(c, program, point, t, False)
+        for i in range(count):
+            status, register = output(c, program, present[i], False)
+            if status != OK:
+                return status
+            change = wrapped(c.registers[register] - centre[i], c.turns[sensor, present[i]])
+            for k in range(n):
+                change += H[i, k] * along * c.U[j % n, k]
+            side[i, j % n] = change
+    summarize(c, up, down, count, c.R, 0)
+    for i in range(count):
+        c.residual[i] = wrapped(c.residual[i] - c.terms[SHIFT, i], c.turns[sensor, present[i]])
+        row[INNOVATION + present[i]] = c.residual[i]
+        for j in range(n):
+            H[i, j] = up[i, j]
+    return OK
+
+
+@inner
+def restore_units(c: Cursor) -> None:
+    """Turn `dx` and U, updated for the standardized error, back into x's. `spare` is U from before."""
+    n, U, before, dx = c.n, c.U, c.spare, c.dx
+    for i in range(n - 1, -1, -1):
+        total = 0.0
+        for k in range(i + 1):
+            total += dx[k] * before[k, i]
+        dx[i] = total
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(j, i + 1):
+                total += U[j, k] * before[k, i]
+            U[j, i] = total

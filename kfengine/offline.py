@@ -1,0 +1,64 @@
+"""Smoothing and fitting a list of events in one call."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from kfengine import errors
+from kfengine.batches import apply_all
+from kfengine.blueprint import blueprint_of
+from kfengine.fitting import fit_history
+from kfengine.history import History
+from kfengine.ledger import Ledger
+from kfengine.limits import DEFAULT_LIMITS, Limits
+from kfengine.results import Run
+from kfengine.spec.schema import Spec
+
+_ERRORS = {kind.code: kind for kind in errors.Error.__subclasses__() if kind.__module__ == errors.__name__}
+_AT_ONCE = 10_000
+
+
+def _history(spec: Spec, events: Iterable[Mapping[str, Any]], limits: Limits) -> History:
+    """All the events count here, so the window is as wide as can be, and a refusal is raised."""
+    document = spec.to_json() | {"rewind": 100_000, "keep": None}
+    ledger, events = Ledger(blueprint_of(document, limits), limits), list(events)
+    for start in range(0, len(events), _AT_ONCE):
+        for index, result in enumerate(apply_all(ledger, events[start : start + _AT_ONCE], "none"), start):
+            if error := result.get("error"):
+                raise _ERRORS[error["code"]](f"Event {index}: {error['detail']}", error["field"])
+    return History(ledger)
+
+
+def smooth(
+    spec: Spec | Mapping[str, Any], events: Iterable[Mapping[str, Any]], *, limits: Limits = DEFAULT_LIMITS
+) -> Run:
+    """The estimate at each stored event, by segment and then time, given all of its segment's events."""
+    history = _history(Spec.parse(spec), events, limits)
+    runs = [history.run(smooth=True, segment=segment) for segment in range(history.segment + 1)]
+    runs = [run for run in runs if len(run.times)] or runs
+    if len(runs) == 1:
+        return runs[0]
+    columns = {key: [vars(run)[key] for run in runs] for key in vars(runs[0])}
+    widest = max(array.shape[1] for array in columns["innovations"])
+    columns["innovations"] = [
+        np.pad(array, ((0, 0), (0, widest - array.shape[1])), constant_values=np.nan)
+        for array in columns["innovations"]
+    ]
+    del columns["errors"]
+    statuses = [status for part in columns.pop("statuses") for status in part]
+    return Run(statuses=statuses, **{key: np.concatenate(parts) for key, parts in columns.items()})  # type: ignore[arg-type]
+
+
+def fit(
+    spec: Spec | Mapping[str, Any],
+    events: Iterable[Mapping[str, Any]],
+    *,
+    seconds: float = 60.0,
+    limits: Limits = DEFAULT_LIMITS,
+) -> dict[str, Any]:
+    """The likeliest noise levels for the events: `spec`, `log_likelihood`, `converged`, `warnings`."""
+    spec = Spec.parse(spec)
+    report = fit_history(_history(spec, events, limits), seconds).to_json()
+    report["spec"] = spec.to_json() | {key: report["spec"][key] for key in ("model", "sensors")}
+    return report

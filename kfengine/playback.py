@@ -1,0 +1,91 @@
+"""Running a block's events again: forwards for what the filter said, and backwards to smooth it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kfengine.belief import parts
+from kfengine.errors import NumericalError, UnsupportedError
+from kfengine.kernels.cursor import open_cursor
+from kfengine.kernels.jit import Floats
+from kfengine.kernels.layout import OK
+from kfengine.kernels.run import run
+from kfengine.kernels.smooth import smooth
+from kfengine.limits import NO_LIMITS
+from kfengine.propagation import NO_ROWS, brief_width, failure, row_width
+from kfengine.spec.system import System, shared_system
+from kfengine.timeline import Block, Era, eras_of
+
+
+def _as_stored(setup: str) -> System:
+    return shared_system(setup, NO_LIMITS)
+
+
+def refuse_continuous(system: System, what: str) -> None:
+    if system.continuous:
+        raise UnsupportedError(
+            f"{what} does not apply with a continuous sensor. Give each sensor a std.", "sensors"
+        )
+
+
+class Playback:
+    """A block with its eras. `system_of` may stand another system in for each setup."""
+
+    def __init__(self, block: Block) -> None:
+        self.block, self.eras = block, eras_of(block.log, [Era(0, block.setup, NO_LIMITS)], 0)
+        self._ends = [era.position for era in self.eras[1:]] + [block.log.length]
+
+    def run(
+        self,
+        state: Floats,
+        out: Floats,
+        system_of: Callable[[str], System] = _as_stored,
+        work: int = NO_LIMITS.work,
+        marks: Floats = NO_ROWS,
+        trace: Floats = NO_ROWS,
+    ) -> None:
+        """Take `state` through the block, with a row of `out`, full or brief, for each event."""
+        block, log, origin = self.block, self.block.log, self.block.start.time or 0
+        for era, end in zip(self.eras, self._ends, strict=True):
+            if era.position < end:
+                system = system_of(era.setup)
+                now = (
+                    log.time(max(era.position - 1, 0))
+                    if era.position or block.before is None
+                    else block.before
+                )
+                cursor = open_cursor(
+                    *system.model, state, log.rows, log.pool, marks, trace, 1, origin, work, out.shape[1]
+                )
+                reached, status = run(cursor, era.position, end, now, out.reshape(-1), 0)
+                if status != OK:
+                    raise failure(status, system, (now - origin) / 1e9, (log.time(reached) - origin) / 1e9)
+
+    def filtered(self, brief: bool = False) -> Floats:
+        system = self.eras[0].system
+        out = np.empty((self.block.log.length, brief_width(system) if brief else row_width(system)))
+        self.run(self.block.state.copy(), out)
+        return out
+
+    def smoothed(self, carry: Floats | None, with_rows: bool) -> tuple[Floats, Floats]:
+        """The rows and the carry for the block before, from the carry of the block after, if any."""
+        log, system = self.block.log, self.eras[0].system
+        refuse_continuous(system, "Smoothing")
+        n, state, brief = len(system.states), self.block.state.copy(), brief_width(system)
+        marks, trace = np.empty((log.length + 1, len(state))), np.zeros((log.length, 1 + 2 * n * (n + 1)))
+        marks[0], heads = state, np.empty((log.length, brief))
+        self.run(state, heads, marks=marks, trace=trace)
+        if carry is None:
+            parts(system, state).x[:] = 0
+        else:
+            state = carry.copy()
+        out = np.empty((log.length if with_rows else 0, row_width(system)))
+        out[:, :brief] = heads[: len(out)]
+        # Only a report depends on the era, through its angles.
+        model = self.eras[-1].system.model
+        smooth(open_cursor(*model, state, log.rows, log.pool, marks, trace, 1, 0, 0, out.shape[1]), out)
+        if not (np.isfinite(state).all() and np.isfinite(out[:, brief:]).all()):
+            raise NumericalError(
+                "The smoothed estimate would overflow. Give the model some process noise.", "smooth"
+            )
+        return out, state

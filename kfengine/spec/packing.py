@@ -1,0 +1,218 @@
+"""Laying an augmented system out as the arrays that the kernels read."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kfengine.clock import duration_ns
+from kfengine.errors import InvalidError, UnsupportedError
+from kfengine.kernels import layout, tape
+from kfengine.kernels.jit import Floats, Ints
+from kfengine.kernels.lanes import LANES
+from kfengine.kernels.preparation import evaluate_tape
+from kfengine.limits import Limits
+from kfengine.spec.augmentation import Augmented, state_index
+from kfengine.spec.expressions import TapeBuilder
+from kfengine.spec.matrices import Entries, check_covariance
+from kfengine.spec.schema import Spec
+from kfengine.spec.series import pack_step, taylor_series
+
+_TURNS = {None: 0.0, "radians": 2 * math.pi, "degrees": 360.0}
+_FOR_EVER = 2**62
+
+
+class Source(NamedTuple):
+    """Where an expression came from."""
+
+    field: str
+    text: str
+
+
+class _Program(NamedTuple):
+    builder: TapeBuilder
+    outputs: list[int]
+    sources: list[Source]
+
+
+def padded(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
+def _refuse_overflow(array: Floats) -> None:
+    if not np.isfinite(array).all():
+        raise InvalidError("model has numbers so large that they overflow. Use other units.", "model")
+
+
+def _matrices(parts: dict[int, Entries], size: int, limits: Limits) -> tuple[Floats, Ints, _Program]:
+    """The padded matrices, and the targets and program of the entries that depend on t."""
+    matrices, builder = np.zeros((max(parts) + 1, size, padded(size))), TapeBuilder(["t"], None, limits)
+    expressions = []
+    for index, part in parts.items():
+        rows, columns = part.numbers.shape
+        matrices[index, :rows, :columns] = part.numbers
+        for i, j, text in part.expressions:
+            expressions.append(
+                ((builder.add(text, part.name), index, i, j, part.squared), Source(part.name, text))
+            )
+    # An expression without t, such as "2*pi", is a number: its model stays constant, and exact.
+    registers, varying = evaluate_tape(*builder.finish(), np.zeros((1, 1)))[0], []
+    for target, source in expressions:
+        register, index, i, j, squared = target
+        value = float(registers[register])
+        if builder.varies(register):
+            varying.append((target, source))
+        elif not np.isfinite(value) or (squared and value < 0):
+            raise InvalidError(
+                f"{source.field} has no valid value: {source.text!r} is {value}.", source.field
+            )
+        else:
+            matrices[index, i, j] = value * value if squared else value
+    targets = np.array([target for target, _ in varying], np.int64).reshape(-1, 5)
+    for index, part in parts.items():
+        of_sensor = index >= layout.SENSOR_MATRICES
+        is_noise = (index - layout.SENSOR_MATRICES) % 2 if of_sensor else index == layout.NOISE
+        if is_noise and part.expressions and index not in targets[:, 1]:
+            rows = len(part.numbers)
+            check_covariance(matrices[index, :rows, :rows], part.name, definite=of_sensor)
+    _refuse_overflow(matrices)
+    return matrices, targets, _Program(builder, [], [source for _, source in varying])
+
+
+def _functions(spec: Spec, system: Augmented, limits: Limits) -> list[_Program]:
+    """The derivatives and each sensor's expressions, as functions of the states, the inputs and t."""
+    dynamics, n = system.dynamics, len(system.states)
+    p = dynamics.B.numbers.shape[1]
+
+    def program(field: str, texts: list[str], names: list[str]) -> _Program:
+        # A state called t hides the time. What has no name cannot be spelled.
+        names = [*names, *[""] * (n - len(names)), *(dynamics.inputs or [""] * p)]
+        builder = TapeBuilder([*names, "" if "t" in names else "t"], dynamics.parameters, limits)
+        sources = [Source(f"{field}.{i}", text) for i, text in enumerate(texts)]
+        return _Program(builder, [builder.add(text, field) for field, text in sources], sources)
+
+    derivatives = dynamics.derivatives and dynamics.derivatives + ["0"] * (n - len(dynamics.derivatives))
+    return [program("model.derivatives", derivatives, dynamics.variables or system.states)] + [
+        program(
+            f"sensors.{name}.expressions", [str(text) for text in sensor.expressions or ()], system.states
+        )
+        for name, sensor in spec.sensors.items()
+    ]
+
+
+def _join(programs: list[_Program], size: int) -> tuple[Ints, Floats, Ints]:
+    """One tape's code and constants, and the table of where each program is in it."""
+    table = np.zeros((len(programs), layout.OUTPUTS + size), np.int64)
+    codes, constants = zip(*(program.builder.finish() for program in programs), strict=True)
+    begin = source = 0
+    for row, program, code in zip(table, programs, codes, strict=True):
+        head = [begin, begin + len(code), source, *(begin + register for register in program.outputs)]
+        row[: len(head)] = head
+        begin, source = begin + len(code), source + len(program.sources)
+    return np.concatenate(codes), np.concatenate(constants), table
+
+
+def _turns(spec: Spec, system: Augmented, size: int) -> Floats:
+    turns, angles = np.zeros((len(spec.sensors) + 1, size)), spec.model.angles or {}
+    for name, unit in angles.items():
+        turns[-1, state_index(name, system.states, "model.angles")] = _TURNS[unit]
+    for row, (name, sensor) in zip(turns, spec.sensors.items(), strict=False):
+        units, wanted = sensor.angles, system.sensors[name].size
+        if units is not None and len(units) != wanted:
+            detail = f"sensors.{name}.angles takes {wanted}, null for what is no angle, but got {len(units)}."
+            raise InvalidError(detail, f"sensors.{name}.angles")
+        units = units or [angles.get(state) for state in sensor.observes or ()]
+        row[: len(units)] = [_TURNS[unit] for unit in units]
+    return turns
+
+
+def chi_square_quantiles(probability: float, size: int) -> Floats:
+    """Indexed by the degrees of freedom, from 1 to `size`."""
+    from scipy.special import chdtri
+
+    return np.append(math.inf, chdtri(np.arange(1, size + 1), 1 - probability))
+
+
+def _gates(spec: Spec, widest: int) -> Floats:
+    gates = np.full((len(spec.sensors), widest + 1), math.inf)
+    for row, sensor in zip(gates, spec.sensors.values(), strict=True):
+        if sensor.gate is not None:
+            row[:] = chi_square_quantiles(sensor.gate, widest)
+    return gates
+
+
+def _sensor_table(spec: Spec, system: Augmented, targets: Ints, programs: list[_Program]) -> tuple[Ints, int]:
+    """The kernels' table of sensors, and the room that their held values need."""
+    rows, seen, holds = [], [], 0
+    varying = set(((targets[:, 1] - layout.SENSOR_MATRICES) // 2).tolist())
+    for sensor, given, program in zip(system.sensors.values(), spec.sensors.values(), programs, strict=True):
+        H, code = system.parts[4 + 2 * sensor.index], program.builder.finish()[0]
+        states = {*np.flatnonzero(H.numbers.any(axis=0)).tolist(), *(j for _, j, _ in H.expressions)}
+        seen.append(
+            states | {i for op, i, _ in code.tolist() if op == tape.VARIABLE and i < len(system.states)}
+        )
+        hold = holds if sensor.continuous else layout.SAMPLED, duration_ns(given.max_hold or 0)
+        flags = sensor.index in varying, bool(program.outputs)
+        rows.append([sensor.size, *hold, *flags, given.gate_patience or _FOR_EVER])
+        holds += (1 + sensor.size) * sensor.continuous
+    for i, row in enumerate(rows):
+        row += [i == j or bool(seen[i] & other) for j, other in enumerate(seen)]
+    return np.array(rows, np.int64), holds
+
+
+def _series(matrices: Floats, n: int, p: int, q: int, step: float | None, used: bool) -> tuple[Floats, int]:
+    """The flat coefficients and their depth. Their rate goes into `matrices`."""
+    A, B, G, N = matrices[0, :n, :n], matrices[1, :n, :p], matrices[2, :n, :q], matrices[3, :q, :q]
+    if step is None and used:
+        series, rate, depth = taylor_series(A, B, G @ N @ G.T)
+    else:
+        series, rate, depth = pack_step(A, G @ N @ G.T, B)[None], (step or 1) * 1e9, 0
+    _refuse_overflow(np.append(series, rate))
+    matrices[layout.SCALARS, 0, 0] = rate
+    flat = np.zeros((len(series), padded(series[0].size)))
+    flat[:, : series[0].size] = series.reshape(len(series), -1)
+    return flat, depth
+
+
+@np.errstate(all="ignore")
+def pack(spec: Spec, system: Augmented, limits: Limits) -> tuple[layout.Model, list[Source], str | None]:
+    """The arrays, each expression's source in the kernels' numbering, and a field that needs t, if any."""
+    parts = dict(enumerate(system.parts[:4])) | dict(enumerate(system.parts[4:], layout.SENSOR_MATRICES))
+    (n, p), q = parts[layout.INPUT_GAIN].numbers.shape, len(parts[layout.NOISE].numbers)
+    widest = max(sensor.size for sensor in system.sensors.values())
+    size = max(n, p, q, widest)
+    matrices, targets, clockwork = _matrices(parts, size, limits)
+    derivatives, *measures = functions = _functions(spec, system, limits)
+    code, constants, programs = _join([clockwork, *functions], size)
+    table, holds = _sensor_table(spec, system, targets, measures)
+    turns, gates = _turns(spec, system, size), _gates(spec, widest)
+
+    timed = [program for program in functions if program.builder.uses(n + p)]
+    needs_time = [source.field for program in (clockwork, *timed) for source in program.sources]
+    nonlinear, varying = bool(derivatives.outputs), bool((targets[:, 1] <= layout.NOISE).any())
+    curved = table[:, layout.CURVED].astype(bool)
+    if spec.method == "ukf" and holds and (nonlinear or curved.any()):
+        raise UnsupportedError('The unscented filter takes no continuous sensor. Use "ekf".', "method")
+    series, depth = _series(matrices, n, p, q, system.step, not (nonlinear or varying))
+    sizes = {
+        layout.STATES: n,
+        layout.INPUTS: p,
+        layout.NOISES: q,
+        layout.WIDEST: widest,
+        layout.HOLDS: holds,
+        layout.DEPTH: depth,
+        layout.DISCRETE: system.step is not None,
+        layout.VARYING: varying,
+        layout.NOISE_VARIES: any(
+            index in (layout.NOISE_GAIN, layout.NOISE) for index in targets[:, 1].tolist()
+        ),
+        layout.TIMED: varying or derivatives in timed or bool(holds and needs_time),
+        layout.NONLINEAR: nonlinear,
+        layout.UNSCENTED: spec.method == "ukf",
+        layout.GATED: np.isfinite(gates).any(),
+        layout.ANGLED: turns[-1].any(),
+    }
+    flags = np.array([sizes[index] for index in range(len(sizes))], np.int64)
+    model = layout.Model(flags, table, matrices, series, code, constants, targets, programs, gates, turns)
+    sources = [source for program in (clockwork, *functions) for source in program.sources]
+    return model, sources, needs_time[0] if needs_time else None
