@@ -83,23 +83,28 @@ class History:
         smooth: bool = False,
         segment: int | None = None,
         after: Place | None = None,
+        last: int | None = None,
     ) -> Iterator[Stretch]:
-        """The events from time `start` to `end` inclusive, a block at a time. A bad query raises at once."""
+        """The events from time `start` to `end` inclusive, a block at a time. A bad query raises at once.
+
+        They begin just `after` a place, or else with the `last` so many of the segment.
+        """
         unit = self.blueprint.unit
         low = -LATEST if start is None else to_nanoseconds(start, unit, "from")
         high = LATEST if end is None else to_nanoseconds(end, unit, "to")
         if smooth:
             refuse_continuous(self.blueprint.system, "Smoothing")
-        if segment is None and start is None and end is None and not smooth:
+        if segment is None and start is None and end is None and last is None and not smooth:
             segments = sorted(self._ranges)
         else:
             segments = [self.segment if segment is None else segment]
             self.blocks(segments[0])
-        return self._stretches(segments, low, high, smooth, after or Place(0, -LATEST, 0))
+        return self._stretches(segments, low, high, smooth, after, last)
 
     def _stretches(
-        self, segments: list[int], low: int, high: int, smooth: bool, after: Place
+        self, segments: list[int], low: int, high: int, smooth: bool, after: Place | None, last: int | None
     ) -> Iterator[Stretch]:
+        after = after or (last and self._place_from_end(segments[0], last)) or Place(0, -LATEST, 0)
         for segment in segments:
             _, time, seq = first = max(
                 Place(segment, low, 0), Place(*self.oldest, 0), after._replace(seq=after.seq + 1)
@@ -119,6 +124,17 @@ class History:
                     yield Stretch(block, at, rows[at:stop])
                 if stop < block.log.length:
                     break
+
+    def _place_from_end(self, segment: int, count: int) -> Place | None:
+        """The event that has so many after it. All of a segment's blocks but the last are full."""
+        if not (numbers := self.blocks(segment)):
+            return None
+        index = (len(numbers) - 1) * BLOCK + self.block(numbers[-1]).log.length - 1 - count
+        return (
+            None
+            if index < 0
+            else Place(segment, *self.block(numbers[index // BLOCK]).log.entry(index % BLOCK)[:2])
+        )
 
     def _smoothed(self, block: Block, number: int, numbers: range) -> Floats:
         known = next(

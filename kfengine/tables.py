@@ -101,7 +101,8 @@ def _odd_rows(table: _Table) -> NDArray[np.bool_] | None:
     if table.std is None and not geodetic and not np.isinf(table.values).any():
         return None
     present = np.arange(table.values.shape[1]) < table.sizes[:, None]
-    odd: NDArray[np.bool_] = (np.isinf(table.values) & present).any(axis=1)
+    odd = np.zeros(len(present), bool)
+    odd |= (np.isinf(table.values) & present).any(axis=1)
     if table.std is not None:
         usable: Any = ((table.std >= 1e-150) & (table.std <= 1e150) | ~present).all(axis=1)
         usable &= ~np.array([source.continuous for source in table.sources])[table.sensors]

@@ -1,13 +1,28 @@
-"""The service's limits. Each is a variable, such as KFENGINE_MAX_BATCH."""
+"""The service's settings. Each is a variable, such as KFENGINE_MAX_BATCH."""
 
-from pydantic import PositiveInt
+from pathlib import Path
+from typing import Literal
+
+from pydantic import PositiveFloat, PositiveInt, SecretStr
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from kfengine.limits import DEFAULT_LIMITS, Limits
 
 
+def listed(text: str | SecretStr) -> list[str]:
+    """The items of a comma-separated setting."""
+    text = text.get_secret_value() if isinstance(text, SecretStr) else text
+    return [item.strip() for item in text.split(",") if item.strip()]
+
+
 class Settings(BaseSettings):
-    model_config = SettingsConfigDict(env_prefix="KFENGINE_", frozen=True)
+    model_config = SettingsConfigDict(env_prefix="KFENGINE_", frozen=True, env_ignore_empty=True)
+
+    api_keys: SecretStr = SecretStr("")
+    read_keys: SecretStr = SecretStr("")
+    allowed_hosts: str = ""
+    allowed_origins: str = ""
+    log_format: Literal["auto", "json", "text"] = "auto"
 
     max_body: PositiveInt = 8 * 2**20
     max_batch: PositiveInt = 10_000
@@ -17,6 +32,30 @@ class Settings(BaseSettings):
     max_expression_length: PositiveInt = DEFAULT_LIMITS.expression_length
     max_expression_depth: PositiveInt = DEFAULT_LIMITS.expression_depth
     max_work: PositiveInt = DEFAULT_LIMITS.work
+    max_fit_seconds: PositiveFloat = 20.0
+    max_sessions: PositiveInt = 1_000_000
+    max_templates: PositiveInt = 10_000
+    max_connections: PositiveInt = 4096
+    max_live_sessions: PositiveInt = 20_000
+    max_live_bytes: PositiveInt = 512 * 2**20
+
+    nats_name: str = "kfengine"
+    nats_streams: PositiveInt = 4
+    nats_replicas: PositiveInt = 3
+    nats_user: str | None = None
+    nats_password: SecretStr | None = None
+    nats_token: SecretStr | None = None
+    nats_credentials: Path | None = None
+    nats_ca: Path | None = None
+    nats_cert: Path | None = None
+    nats_key: Path | None = None
+
+    mqtt_user: str | None = None
+    mqtt_password: SecretStr | None = None
+    mqtt_client_id: str | None = None
+    mqtt_ca: Path | None = None
+    mqtt_cert: Path | None = None
+    mqtt_key: Path | None = None
 
     @property
     def limits(self) -> Limits:

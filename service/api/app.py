@@ -1,35 +1,59 @@
 """The application."""
 
+import asyncio
 from functools import cache
 from typing import Any
 
-from fastapi import FastAPI, Response
+from fastapi import APIRouter, FastAPI, Request, Response
+from fastapi.middleware.cors import CORSMiddleware
 from fastapi.openapi.utils import get_openapi
 from fastapi_offline import FastAPIOffline
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from kfengine import __version__
-from service.api import design, rest, sockets
+from service import metrics
+from service.api import design, fleet, queries, rest, streams, watches
 from service.api.documents import complete, described
+from service.api.guard import Guard
+from service.api.http import reply, service_of
 from service.api.problems import handle_errors
-from service.api.wire import reply
-from service.sessions import Sessions
-from service.settings import Settings
+from service.errors import UnavailableError
+from service.sessions import Service
+from service.settings import listed
+
+operations = APIRouter(tags=["operations"])
 
 
-async def health() -> Response:
-    """The server listens only once its kernels are loaded, so it is ready whenever it is alive."""
+@operations.get("/healthz", **described(None, {200: "status"}))
+async def alive() -> Response:
     return reply({"status": "ok"})
 
 
-def create_app(settings: Settings) -> FastAPI:
+@operations.get("/readyz", **described(None, {200: "status"}))
+async def ready(request: Request) -> Response:
+    """The server listens only once its kernels are loaded, so this asks only whether its store is there."""
+    if not await service_of(request).store.ready():
+        raise UnavailableError("The store cannot be reached, or has no quorum.")
+    return reply({"status": "ok"})
+
+
+@operations.get("/metrics", **described(None, {200: "metrics"}))
+async def read_metrics() -> Response:
+    metrics.TASKS.set(len(asyncio.all_tasks()))
+    return Response(generate_latest(metrics.REGISTRY), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+def create_app(service: Service) -> FastAPI:
     silent = {"tracing": False, "metrics": False, "logs": False, "operation_spans": False}
     app = FastAPIOffline(title="kfengine", version=__version__, redoc_url=None, telemetry=silent)
-    app.state.settings, app.state.sessions = settings, Sessions(settings.limits)
+    app.state.service = service
     handle_errors(app)
-    for router in (rest.router, sockets.router, design.router):
-        app.include_router(router)
-    for path in ("/healthz", "/readyz"):
-        app.get(path, tags=["health"], **described(None, {200: "health"}))(health)
+    for router in (rest, streams, watches, queries, fleet, design):
+        app.include_router(router.router)
+    app.include_router(operations)
+    app.add_middleware(Guard, settings=service.settings)
+    if origins := listed(service.settings.allowed_origins):
+        app.add_middleware(CORSMiddleware, allow_origins=origins, allow_methods=["*"], allow_headers=["*"])
 
     @cache
     def openapi() -> dict[str, Any]:

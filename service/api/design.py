@@ -4,25 +4,24 @@ from collections.abc import Callable
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
-from starlette.concurrency import run_in_threadpool
 
 import kfengine
 from kfengine.spec.fields import suggest
 from service.api.documents import AnalysisRequest, SimulationRequest, described
-from service.api.wire import read_body, reply
+from service.api.http import read_body, reply, service_of
 
 router = APIRouter(prefix="/v1", tags=["design"])
 
 
 async def _answer(request: Request, keys: list[str], job: Callable[..., Any]) -> Response:
     """The library checks the arguments' values, so a spec's faults are named as for a session."""
-    body, limits = await read_body(request), request.app.state.settings.limits
+    body, live = await read_body(request), service_of(request).live
     if not isinstance(body, dict) or "spec" not in body:
         raise kfengine.InvalidError('spec is required. Send {"spec": …, "interval": …}.', "spec")
     for key in body:
         if key not in keys:
             raise kfengine.InvalidError(f"{key[:128]} is not a known key. {suggest(key, keys)}", key[:128])
-    return await run_in_threadpool(lambda: reply(job(**body, limits=limits)))
+    return await live.threads.querying(lambda: reply(job(**body, limits=live.limits)))
 
 
 @router.post("/analysis", **described("analysis request", {200: "analysis"}, 413, 422))

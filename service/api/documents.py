@@ -1,12 +1,17 @@
 """The bodies and replies, described for OpenAPI. The routes read and write their JSON directly, for speed."""
 
+from functools import reduce
 from http import HTTPStatus
+from operator import or_
+from types import GenericAlias
 from typing import Any, Literal
 
-from pydantic import BaseModel, TypeAdapter
+from pydantic import BaseModel, Field, TypeAdapter, create_model
 
 from kfengine import Spec
-from kfengine.spec.schema import InputEvent, MeasurementEvent, ModelEvent, Strict
+from kfengine.spec.fields import Strict
+from kfengine.spec.schema import InputEvent, MeasurementEvent, ModelEvent, ResetEvent, RetractEvent
+from service.sessions.session import ID_PATTERN
 
 Matrix = list[list[float]]
 
@@ -29,6 +34,13 @@ class Refusal(BaseModel):
     status: Literal["refused"]
     error: Cause
     id: str | None = None
+    session: str | None = None
+
+
+class Position(BaseModel):
+    latitude: float
+    longitude: float
+    altitude: float | None = None
 
 
 class Estimate(BaseModel):
@@ -38,15 +50,43 @@ class Estimate(BaseModel):
     covariance: Matrix | None = None
     variance: list[float] | None = None
     undetermined: list[str] | None = None
+    position: Position | None = None
 
 
-class Result(Estimate):
-    status: Literal["applied", "duplicate"]
+class Surprise(Estimate):
     innovation: list[float | None] | None = None
     nis: float | None = None
     log_likelihood: float | None = None
-    replayed: int | None = None
+    recovered: bool | None = None
     id: str | None = None
+
+
+class Result(Surprise):
+    status: Literal["applied", "outlier", "duplicate"]
+    replayed: int | None = None
+    session: str | None = None
+
+
+class Emptied(BaseModel):
+    """A retraction, or a resend, when no event is left to give an estimate."""
+
+    seq: int
+    status: Literal["applied", "duplicate"]
+
+
+class HistoryItem(Surprise):
+    segment: int
+    type: Literal["measurement", "input", "model", "reset"]
+    status: Literal["applied", "outlier"]
+    sensor: str | None = None
+    value: list[float | None] | None = None
+    metres: list[float | None] | None = None
+    std: list[float] | None = None
+
+
+class HistoryPage(BaseModel):
+    items: list[HistoryItem]
+    next: str | None
 
 
 class Session(BaseModel):
@@ -55,15 +95,63 @@ class Session(BaseModel):
     states: list[str]
     seq: int
     time: float | None
+    segment: int
+    origin: Position | None = None
+
+
+class DamagedSession(BaseModel):
+    id: str
+    error: Cause
 
 
 class SessionPage(BaseModel):
-    items: list[Session]
+    items: list[Session | DamagedSession]
     next: str | None
 
 
-class Health(BaseModel):
+class Template(BaseModel):
+    name: str
+    spec: Spec
+    states: list[str]
+
+
+class TemplatePage(BaseModel):
+    items: list[Template]
+    next: str | None
+
+
+class Status(BaseModel):
     status: str
+
+
+class Whiteness(BaseModel):
+    autocorrelation: float
+    statistic: float
+    p_value: float
+
+
+class SensorHealth(BaseModel):
+    readings: int
+    outliers: int
+    recoveries: int
+    mean_nis: float | None
+    nis_bounds: list[float] | None
+    whiteness: Whiteness | None
+    verdict: Literal["consistent", "overconfident", "underconfident", "correlated", "too_few"]
+    advice: str
+
+
+class Health(BaseModel):
+    seq: int
+    sensors: dict[str, SensorHealth]
+
+
+class Fit(BaseModel):
+    spec: Spec
+    log_likelihood: float
+    converged: bool
+    warnings: list[str]
+    seq: int | None = Field(None, description="The model event's, if it was applied.")
 
 
 class AnalysisRequest(Strict):
@@ -108,7 +196,24 @@ _SPEC = {
 }
 _READING = {"time": 1, "value": 4.2}
 _ESTIMATE = {"seq": 1, "time": 1, "state": [4.2], "covariance": [[1.0]]}
-_SESSION = {"id": "tank", "spec": _SPEC, "states": ["level"], "seq": 0, "time": None}
+_SESSION = {"id": "tank", "spec": _SPEC, "states": ["level"], "seq": 0, "time": None, "segment": 0}
+_TEMPLATE = {"name": "tank", "spec": _SPEC, "states": ["level"]}
+_ITEM = {
+    **_ESTIMATE,
+    "segment": 0,
+    "type": "measurement",
+    "status": "applied",
+    "sensor": "gauge",
+    "value": [4.2],
+}
+_COUNTS = {
+    "readings": 0,
+    "outliers": 0,
+    "recoveries": 0,
+    "mean_nis": None,
+    "nis_bounds": None,
+    "whiteness": None,
+}
 _ANALYSIS = {
     "states": ["level"],
     **dict.fromkeys(("observable", "detectable", "controllable", "stabilizable"), True),
@@ -130,22 +235,37 @@ _PROBLEM = {
     "detail": "sensors.gauge takes 1 value but got 2. Send null for a missing one.",
     "field": "value",
 }
-_Event = MeasurementEvent | InputEvent | ModelEvent
+_EVENTS: list[Any] = [MeasurementEvent, InputEvent, ModelEvent, ResetEvent, RetractEvent]
+_Event = reduce(or_, _EVENTS)
+_ADDRESS: Any = {"session": (str, Field(pattern=f"^{ID_PATTERN}$"))}
 _SIMULATION = {"times": [1], "states": [[3.9]], "state_names": ["level"], "events": [_READING], "seed": 1}
 _DOCUMENTS: dict[str, tuple[Any, Any]] = {
     "spec": (Spec, _SPEC),
     "session": (Session, _SESSION),
     "page": (SessionPage, {"items": [_SESSION], "next": None}),
     "measurements": (MeasurementEvent | list[MeasurementEvent], _READING),
-    "events": (_Event | list[_Event], _READING),
-    "results": (Result | list[Result | Refusal], {**_ESTIMATE, "status": "applied"}),
+    "events": (_Event | GenericAlias(list, _Event), _READING),
+    "results": (Result | Emptied | list[Result | Emptied | Refusal], {**_ESTIMATE, "status": "applied"}),
     "estimate": (Estimate, _ESTIMATE),
-    "health": (Health, {"status": "ok"}),
+    "history": (HistoryPage, {"items": [_ITEM], "next": None}),
+    "template": (Template, _TEMPLATE),
+    "templates": (TemplatePage, {"items": [_TEMPLATE], "next": None}),
+    "status": (Status, {"status": "ok"}),
+    "health": (
+        Health,
+        {"seq": 0, "sensors": {"gauge": {**_COUNTS, "verdict": "too_few", "advice": "Send more."}}},
+    ),
+    "fit": (Fit, {"spec": _SPEC, "log_likelihood": -141.9, "converged": True, "warnings": []}),
     "analysis request": (AnalysisRequest, {"spec": _SPEC, "interval": 1}),
     "analysis": (Analysis, _ANALYSIS),
     "simulation request": (SimulationRequest, {"spec": _SPEC, "interval": 1, "steps": 1, "seed": 1}),
     "simulation": (Simulation, _SIMULATION),
     "problem": (Problem, _PROBLEM),
+}
+
+_TEXTS = {
+    "history": ("text/csv", "segment,seq,time,type,status"),
+    "metrics": ("text/plain", "kfengine_tasks 4.0"),
 }
 
 
@@ -155,20 +275,37 @@ def described(body: str | None, replies: dict[int, str], *problems: int) -> dict
 
 
 def complete(openapi: dict[str, Any]) -> None:
-    inputs = [(name, "validation", TypeAdapter(kind)) for name, (kind, _) in _DOCUMENTS.items()]
+    addressed = reduce(
+        or_, (create_model(f"Addressed{kind.__name__}", __base__=kind, **_ADDRESS) for kind in _EVENTS)
+    )
+    documents = _DOCUMENTS | {
+        "fleet": (addressed | GenericAlias(list, addressed), {"session": "tank", **_READING})
+    }
+    inputs = [(name, "validation", TypeAdapter(kind)) for name, (kind, _) in documents.items()]
     schemas, shared = TypeAdapter.json_schemas(inputs, ref_template="#/components/schemas/{model}")  # type: ignore[arg-type]
-    openapi["components"] = {"schemas": shared["$defs"]}
+    openapi["components"] = {
+        "schemas": shared["$defs"],
+        "securitySchemes": {"key": {"type": "http", "scheme": "bearer"}},
+    }
+    openapi["security"] = [{}, {"key": []}]
 
     def content(name: str) -> dict[str, Any]:
         media = "application/problem+json" if name == "problem" else "application/json"
-        return {"content": {media: {"schema": schemas[name, "validation"], "example": _DOCUMENTS[name][1]}}}
+        forms = (
+            {media: {"schema": schemas[name, "validation"], "example": documents[name][1]}}
+            if name in documents
+            else {}
+        )
+        if name in _TEXTS:
+            forms[_TEXTS[name][0]] = {"schema": {"type": "string"}, "example": _TEXTS[name][1]}
+        return {"content": forms}
 
     for path in openapi["paths"].values():
         for operation in path.values():
             names = operation.pop("x-documents")
             if "body" in names:
                 operation["requestBody"] = {"required": True, **content(names["body"])}
-            replies = names["replies"] | dict.fromkeys(names["problems"], "problem")
+            replies = names["replies"] | dict.fromkeys([*names["problems"], 401, 403, 503], "problem")
             operation["responses"] = {
                 str(status): {
                     "description": HTTPStatus(int(status)).phrase,

@@ -10,10 +10,21 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, HTTPConnection
 
 from kfengine import Error, InvalidError
-from service.api.wire import encode
+from service.wire import encode
 
 SESSION_DELETED = 4404
-_STATUSES = {"unknown_session": 404, "conflict": 409, "no_estimate": 409, "too_large": 413}
+_STATUSES = {
+    "unauthorized": 401,
+    "forbidden": 403,
+    "unknown_session": 404,
+    "unknown_template": 404,
+    "conflict": 409,
+    "no_estimate": 409,
+    "too_large": 413,
+    "damaged": 503,
+    "unavailable": 503,
+}
+_HEADERS = {"unauthorized": {"WWW-Authenticate": "Bearer"}, "unavailable": {"Retry-After": "1"}}
 
 
 def problem(
@@ -21,11 +32,9 @@ def problem(
 ) -> Response:
     status = status or _STATUSES.get(error["code"], 422)
     document = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status, **error}
-    return Response(encode(document), status, headers, "application/problem+json")
-
-
-def refusal(error: Error) -> dict[str, Any]:
-    return {"status": "refused", "error": error.to_json()}
+    return Response(
+        encode(document), status, headers or _HEADERS.get(error["code"]), "application/problem+json"
+    )
 
 
 async def _handle(_: HTTPConnection, error: Exception) -> Response:

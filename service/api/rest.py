@@ -1,39 +1,40 @@
-"""The session routes."""
+"""Sessions, and writing to them."""
 
-import re
-from typing import Annotated
+from typing import Any
 from uuid import uuid4
 
-from fastapi import APIRouter, Query, Request, Response
-from starlette.requests import HTTPConnection
+from fastapi import APIRouter, Request, Response
 
 from kfengine.results import CovarianceForm
 from service.api.documents import described
+from service.api.http import Limit, read_body, reply, service_of
 from service.api.problems import problem
-from service.api.wire import check_batch, read_body, reply
-from service.sessions import Sessions
+from service.sessions.live import unknown
+from service.sessions.session import is_id
+from service.sessions.writer import Job
+from service.wire import check_batch
 
 router = APIRouter(prefix="/v1/sessions", tags=["sessions"])
 
 
-def sessions_of(connection: HTTPConnection) -> Sessions:
-    sessions: Sessions = connection.app.state.sessions
-    return sessions
+def answer(body: Any, results: list[dict[str, Any]]) -> Response:
+    """An array gets its results, and a lone event its result or its problem."""
+    if isinstance(body, list):
+        return reply(results)
+    return problem(results[0]["error"]) if results[0]["status"] == "refused" else reply(results[0])
 
 
 async def _write(request: Request, id: str, covariance: CovarianceForm, measurements_only: bool) -> Response:
-    body = await read_body(request)
-    session = sessions_of(request).get(id)
-    if isinstance(body, list):
-        check_batch(body, request.app.state.settings.max_batch)
-        return reply(session.apply(body, covariance, measurements_only))
-    [result] = session.apply([body], covariance, measurements_only)
-    return problem(result["error"]) if result["status"] == "refused" else reply(result)
+    body, service = await read_body(request), service_of(request)
+    check_batch(events := body if isinstance(body, list) else [body], service.settings.max_batch)
+    if not is_id(id):
+        raise unknown(id)
+    return answer(body, await service.writer.write(Job(id, events, covariance, measurements_only)))
 
 
 @router.post("/{id}/measurements", **described("measurements", {200: "results"}, 404, 413, 422))
 async def send_measurements(request: Request, id: str, covariance: CovarianceForm = "full") -> Response:
-    """One measurement gives its result, and an array gives a result for each."""
+    """One measurement gives its result, and an array gives a result for each. A reply means it is stored."""
     return await _write(request, id, covariance, measurements_only=True)
 
 
@@ -43,30 +44,11 @@ async def send_events(request: Request, id: str, covariance: CovarianceForm = "f
     return await _write(request, id, covariance, measurements_only=False)
 
 
-def _stamp(text: str | None) -> int | float | str | None:
-    """A query's time, typed as it would be in JSON, so that integers stay exact."""
-    if text is None or re.fullmatch(r"[-+]?[0-9]{1,30}", text):
-        return text and int(text)
-    try:
-        return float(text)
-    except ValueError:
-        # The + of an offset arrives as a space unless the client escaped it.
-        return re.sub(r"(:\d\d(?:\.\d+)?) (\d\d:\d\d)$", r"\1+\2", text)
-
-
-@router.get("/{id}/estimate", **described(None, {200: "estimate"}, 404, 409, 422))
-async def estimate(
-    request: Request, id: str, time: str | None = None, covariance: CovarianceForm = "full"
-) -> Response:
-    """The newest estimate, a prediction for a later `time`, or the filtered estimate at an earlier one."""
-    return reply(sessions_of(request).get(id).filter.estimate(_stamp(time)).to_json(covariance))
-
-
-@router.put("/{id}", **described("spec", {201: "session", 200: "session"}, 409, 413, 422))
+@router.put("/{id}", **described("spec", {201: "session", 200: "session"}, 404, 409, 413, 422))
 async def create_session(request: Request, id: str) -> Response:
     """Create a session. Repeating the same spec changes nothing."""
-    session, new = sessions_of(request).create(id, await read_body(request))
-    return reply(session.to_json(), 201 if new else 200)
+    session, new = await service_of(request).catalog.create(id, await read_body(request))
+    return reply(session, 201 if new else 200)
 
 
 @router.post("", **described("spec", {201: "session"}, 413, 422))
@@ -76,21 +58,18 @@ async def create_unnamed_session(request: Request) -> Response:
 
 
 @router.get("", **described(None, {200: "page"}, 422))
-async def list_sessions(
-    request: Request, prefix: str = "", cursor: str = "", limit: Annotated[int, Query(ge=1, le=1000)] = 100
-) -> Response:
+async def list_sessions(request: Request, prefix: str = "", cursor: str = "", limit: Limit = 100) -> Response:
     """Sessions in the order of their ids. Pass `next` as `cursor` for the following page."""
-    items, following = sessions_of(request).page(prefix, cursor, limit)
-    return reply({"items": [session.to_json() for session in items], "next": following})
+    return reply(await service_of(request).catalog.page(prefix, cursor, limit))
 
 
 @router.get("/{id}", **described(None, {200: "session"}, 404))
 async def read_session(request: Request, id: str) -> Response:
-    return reply(sessions_of(request).get(id).to_json())
+    return reply(await service_of(request).catalog.describe(id))
 
 
 @router.delete("/{id}", **described(None, {204: ""}, 404))
 async def delete_session(request: Request, id: str) -> Response:
-    """Remove a session and close its sockets."""
-    sessions_of(request).delete(id)
+    """Remove a session with its history, and close its sockets."""
+    await service_of(request).catalog.delete(id)
     return Response(status_code=204)

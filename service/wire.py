@@ -4,13 +4,9 @@ import json
 from typing import Any
 
 import orjson
-from fastapi import Request, Response
 
-from kfengine import Error, InvalidError
-
-
-class TooLargeError(Error):
-    code = "too_large"
+from kfengine import InvalidError
+from service.errors import TooLargeError
 
 
 def decode(text: bytes | str) -> Any:
@@ -26,23 +22,14 @@ def decode(text: bytes | str) -> Any:
         raise InvalidError(f"This is not valid JSON: {cause}. Send one object or array, in UTF-8.") from None
 
 
+def _listed(array: Any) -> Any:
+    return array.tolist()
+
+
 def encode(document: Any) -> bytes:
-    return orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY, default=lambda array: array.tolist())
-
-
-def reply(document: Any, status: int = 200) -> Response:
-    return Response(encode(document), status, media_type="application/json")
+    return orjson.dumps(document, _listed, orjson.OPT_SERIALIZE_NUMPY)
 
 
 def check_batch(events: list[Any], limit: int) -> None:
     if len(events) > limit:
         raise TooLargeError(f"The batch has {len(events)} events, past the limit of {limit}. Split it.")
-
-
-async def read_body(request: Request) -> Any:
-    limit, body = request.app.state.settings.max_body, bytearray()
-    async for chunk in request.stream():
-        body += chunk
-        if len(body) > limit:
-            raise TooLargeError(f"The body is past the limit of {limit} bytes. Send it in parts.")
-    return decode(bytes(body))

@@ -1,0 +1,52 @@
+"""A history as CSV: a row for each event, with the state and its standard deviations."""
+
+import csv
+import io
+from collections.abc import Iterable
+from typing import Any
+
+from kfengine.history import History, Stretch
+from service.spreadsheet import as_text
+
+_PLACE = "latitude", "longitude", "altitude"
+
+
+def _text(lines: Iterable[Iterable[Any]]) -> str:
+    output = io.StringIO()
+    csv.writer(output).writerows(lines)
+    return output.getvalue()
+
+
+def _widest(history: History) -> int:
+    return max(*history.blueprint.reader.sizes, history.blueprint.system.inputs)
+
+
+def header(history: History) -> str:
+    columns, values = history.blueprint.columns, [f"value_{i}" for i in range(_widest(history))]
+    states = map(as_text, [*columns.names, *(f"{name}_std" for name in columns.names)])
+    about = "segment", "seq", "time", "type", "status", "sensor", "id"
+    return _text([[*about, *values, *states, "nis", *_PLACE[: len(columns.geodetic)]]])
+
+
+def rows(history: History, stretch: Stretch) -> str:
+    """An undetermined state's cells are empty."""
+    columns, widest, lines = history.blueprint.columns, _widest(history), []
+    place = _PLACE[: len(columns.geodetic)]
+    for item in history.items(stretch, "diagonal"):
+        value, state, std = (
+            item.get("value", []),
+            item["state"],
+            [variance**0.5 for variance in item["variance"]],
+        )
+        for index in map(columns.names.index, item.get("undetermined", ())):
+            state[index] = std[index] = None
+        about = item["segment"], item["seq"], item["time"], item["type"], item["status"]
+        texts, position = (
+            (as_text(item.get("sensor", "")), as_text(item.get("id", ""))),
+            item.get("position", {}),
+        )
+        padding = [None] * (widest - len(value))
+        lines.append(
+            [*about, *texts, *value, *padding, *state, *std, item.get("nis"), *map(position.get, place)]
+        )
+    return _text(lines)

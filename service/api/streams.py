@@ -1,0 +1,106 @@
+"""The `stream` sockets: events in, and a reply for each frame, in order, once its events are stored."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from fastapi import APIRouter, WebSocket
+
+from kfengine import Error
+from kfengine.batches import refusal
+from kfengine.results import CovarianceForm
+from service.api.http import service_of
+from service.api.sockets import GONE, accept, serve
+from service.sessions.writer import Job
+from service.wire import check_batch, decode, encode
+
+router = APIRouter(prefix="/v1")
+
+# Past this many waiting bytes the socket is not read, which slows a client that outruns the server.
+_BACKLOG = 2**17
+_FRAME_COST = 64
+Apply = Callable[[list[Any]], Awaitable[list[dict[str, Any]]]]
+
+
+class _Stream:
+    """One task collects frames while another answers all that are waiting. Neither waits to fill a batch."""
+
+    def __init__(self, socket: WebSocket, apply: Apply) -> None:
+        self._socket, self._apply, self._limit = socket, apply, service_of(socket).settings.max_batch
+        self._frames: list[str | bytes] = []
+        self._size, self._ended = 0, False
+        self._waiting, self._taken = asyncio.Event(), asyncio.Event()
+
+    async def collect(self) -> None:
+        while (message := await self._socket.receive())["type"] == "websocket.receive":
+            frame = message.get("text") or message.get("bytes") or ""
+            self._frames.append(frame)
+            self._size += len(frame) + _FRAME_COST
+            self._waiting.set()
+            if self._size > _BACKLOG:
+                self._taken.clear()
+                await self._taken.wait()
+        # A client may send and leave without reading: what arrived still counts.
+        self._ended = True
+        self._waiting.set()
+        await asyncio.Future()
+
+    async def _replies(self, frames: list[str | bytes]) -> list[Any]:
+        """Apply all the frames' events together."""
+        events: list[Any] = []
+        shapes: list[int | slice | Error] = []
+        for frame in frames:
+            try:
+                body = decode(frame)
+                if isinstance(body, list):
+                    check_batch(body, self._limit)
+                    shapes.append(slice(len(events), len(events) + len(body)))
+                    events += body
+                else:
+                    shapes.append(len(events))
+                    events.append(body)
+            except Error as error:
+                shapes.append(error)
+        results = await self._apply(events) if events else []
+        return [refusal(shape) if isinstance(shape, Error) else results[shape] for shape in shapes]
+
+    async def answer(self) -> None:
+        listening = True
+        while self._frames or not self._ended:
+            await self._waiting.wait()
+            self._waiting.clear()
+            frames, self._frames, self._size = self._frames, [], 0
+            self._taken.set()
+            replies = await self._replies(frames)
+            try:
+                for reply in replies if listening else ():
+                    await self._socket.send({"type": "websocket.send", "text": encode(reply).decode()})
+            except GONE:
+                listening = False
+
+
+@router.websocket("/sessions/{id}/stream")
+async def stream(socket: WebSocket, id: str, covariance: CovarianceForm = "full") -> None:
+    service = service_of(socket)
+
+    async def apply(events: list[Any]) -> list[dict[str, Any]]:
+        await service.writer.write_all([job := Job(id, events, covariance)])
+        return job.answers()
+
+    with service.hub.deletion_of(id) as deleted:
+        await service.catalog.describe(id)
+        await accept(socket)
+        both = _Stream(socket, apply)
+        await serve(socket, deleted, both.collect(), both.answer())
+
+
+@router.websocket("/stream")
+async def stream_fleet(
+    socket: WebSocket, template: str | None = None, covariance: CovarianceForm = "full"
+) -> None:
+    service = service_of(socket)
+    if template is not None:
+        await service.catalog.template(template)
+    await accept(socket)
+    both = _Stream(socket, lambda events: service.writer.route(events, covariance, template))
+    await serve(socket, asyncio.Event(), both.collect(), both.answer())

@@ -1,0 +1,136 @@
+"""The `watch` sockets: estimates out."""
+
+import asyncio
+from contextlib import suppress
+from typing import Annotated
+
+from fastapi import APIRouter, Query, WebSocket
+
+from kfengine import Error
+from kfengine.batches import refusal
+from kfengine.results import CovarianceForm
+from service.api.http import service_of
+from service.api.sockets import accept, serve
+from service.errors import DamagedError, UnavailableError, UnknownSessionError
+from service.sessions import Service
+from service.sessions.session import PREFIX
+from service.sessions.watchers import Update, Watcher
+from service.wire import encode
+
+router = APIRouter(prefix="/v1")
+_PAGE = 200
+# Word of another replica's write can be lost, so a quiet watcher looks for itself this often.
+_LOOK_SECONDS = 5
+
+
+async def _until_closed(socket: WebSocket) -> None:
+    while (await socket.receive())["type"] == "websocket.receive":
+        pass
+
+
+async def _follow(socket: WebSocket, id: str, watcher: Watcher, form: str, deleted: asyncio.Event) -> None:
+    service, uid, sent = service_of(socket), None, -1
+    while True:
+        watcher.wake.clear()
+        update = watcher.pending.pop(id, None)
+        if update is None:
+            try:
+                found, update = await service.reader.update(id)
+            except UnknownSessionError:
+                return deleted.set()
+            except (UnavailableError, DamagedError):
+                await asyncio.sleep(1)
+                continue
+            if found != (uid := uid or found):
+                return deleted.set()
+        if update is not None and update.version[1] > sent:
+            sent = update.version[1]
+            await socket.send_text(update.frame(form, named=False))
+        if service.store.shared:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(watcher.wake.wait(), _LOOK_SECONDS)
+        else:
+            await watcher.wake.wait()
+
+
+async def _predict(
+    socket: WebSocket, id: str, every: float, form: CovarianceForm, deleted: asyncio.Event
+) -> None:
+    loop, reader = asyncio.get_running_loop(), service_of(socket).reader
+    due = loop.time()
+    while True:
+        try:
+            estimate = await reader.prediction(id)
+            document = estimate and estimate.to_json(form)
+        except UnknownSessionError:
+            return deleted.set()
+        except Error as error:
+            document = refusal(error)
+        if document is not None:
+            await socket.send_text(encode(document).decode())
+        due = max(due + every, loop.time())
+        await asyncio.sleep(due - loop.time())
+
+
+@router.websocket("/sessions/{id}/watch")
+async def watch(
+    socket: WebSocket,
+    id: str,
+    every: Annotated[float | None, Query(ge=0.001, le=86_400)] = None,
+    covariance: CovarianceForm = "full",
+) -> None:
+    service = service_of(socket)
+    with service.hub.deletion_of(id) as deleted:
+        await service.catalog.describe(id)
+        if every is not None:
+            await accept(socket)
+            return await serve(
+                socket, deleted, _until_closed(socket), _predict(socket, id, every, covariance, deleted)
+            )
+        async with service.hub.watching(id) as watcher:
+            await accept(socket)
+            await serve(
+                socket, deleted, _until_closed(socket), _follow(socket, id, watcher, covariance, deleted)
+            )
+
+
+async def _look_up(service: Service, id: str) -> Update | None:
+    try:
+        return (await service.reader.update(id))[1]
+    except (UnknownSessionError, DamagedError):
+        return None
+
+
+async def _follow_all(socket: WebSocket, watcher: Watcher, form: str) -> None:
+    """Each matching session's estimate, a page at a time, with the changes in between and after."""
+    service, pending = service_of(socket), watcher.pending
+    sent: dict[str, tuple[str, int]] = {}
+    cursor: str | None = None
+    while True:
+        watcher.wake.clear()
+        if watcher.missed:
+            watcher.missed, cursor = False, ""
+        try:
+            if cursor is not None:
+                ids, cursor = await service.catalog.names(PREFIX, watcher.prefix, cursor, _PAGE)
+                for id in ids:
+                    pending.setdefault(id, None)
+            for id in list(pending):
+                if (update := pending.pop(id) or await _look_up(service, id)) is None:
+                    sent.pop(id, None)
+                elif id not in sent or sent[id][0] != update.version[0] or sent[id] < update.version:
+                    sent[id] = update.version
+                    await socket.send_text(update.frame(form, named=True))
+                await asyncio.sleep(0)
+        except UnavailableError:
+            watcher.missed = True
+            await asyncio.sleep(1)
+        if cursor is None and not watcher.missed:
+            await watcher.wake.wait()
+
+
+@router.websocket("/watch")
+async def watch_fleet(socket: WebSocket, prefix: str = "", covariance: CovarianceForm = "full") -> None:
+    async with service_of(socket).hub.watching(None, prefix) as watcher:
+        await accept(socket)
+        await serve(socket, asyncio.Event(), _until_closed(socket), _follow_all(socket, watcher, covariance))

@@ -1,0 +1,29 @@
+"""Options and settings that several commands take."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from pydantic import ValidationError
+
+from kfengine import InvalidError
+
+if TYPE_CHECKING:
+    from service.settings import Settings
+
+Data = Annotated[
+    Path | None, typer.Option(envvar="KFENGINE_DATA", help="The SQLite folder; ./kfengine-data by default.")
+]
+Nats = Annotated[
+    str | None, typer.Option(envvar="KFENGINE_NATS", help="NATS servers to store in, comma-separated.")
+]
+
+
+def read_settings() -> "Settings":
+    from service.settings import Settings
+
+    try:
+        return Settings()
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        raise InvalidError(f"KFENGINE_{str(error['loc'][0]).upper()}: {error['msg']}.") from None

@@ -1,0 +1,99 @@
+"""One server process, from opening its store to its last commit."""
+
+import asyncio
+import gc
+import logging
+import signal
+import socket
+import sys
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+
+import uvicorn
+from pydantic import SecretStr
+
+import kfengine
+from service.api.app import create_app
+from service.api.guard import is_loopback
+from service.keys import FILE, made_key
+from service.sessions import Service
+from service.settings import Settings, listed
+from service.store.location import Location
+
+_log = logging.getLogger("kfengine")
+
+
+@dataclass(frozen=True)
+class Options:
+    host: str
+    port: int
+    location: Location
+
+
+def _with_key(settings: Settings, options: Options) -> Settings:
+    if is_loopback(options.host) or listed(settings.api_keys):
+        return settings
+    if options.location.nats:
+        raise kfengine.InvalidError("Replicas must share their keys, so none is made. Set KFENGINE_API_KEYS.")
+    folder = options.location.folder
+    key, new = made_key(folder)
+    if new:
+        print(
+            f"Others can reach this server, so it needs a key. This one is shown only now:\n{key}", flush=True
+        )
+    if folder is not None:
+        _log.info("Using the key in a file", extra={"file": str(folder / FILE)})
+    return settings.model_copy(update={"api_keys": SecretStr(key)})
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
+        )
+    except OSError as error:
+        raise kfengine.InvalidError(
+            f"Cannot listen on {host}:{port}: {error.strerror}. Try another --port."
+        ) from None
+
+
+async def run(settings: Settings, options: Options) -> None:
+    async with AsyncExitStack() as stack:
+        store = await options.location.open(settings)
+        stack.push_async_callback(store.close)
+        service = Service(store, settings := _with_key(settings, options))
+        stack.push_async_callback(service.finish)
+        kfengine.warm_up(lambda: _log.info("Compiling the filter kernels, which takes a minute or two, once"))
+        config = uvicorn.Config(
+            create_app(service),
+            lifespan="off",
+            log_config=None,
+            access_log=False,
+            # Connections that have yet to make a request are not seen by the guard.
+            limit_concurrency=2 * settings.max_connections + 64,
+            ws_per_message_deflate=False,
+            ws_max_size=settings.max_body,
+            # A socket that is held back for its own backlog cannot answer pings in time.
+            ws_ping_timeout=None,
+            timeout_graceful_shutdown=8,
+        )
+        listener = stack.enter_context(_listen(options.host, options.port))
+        host = f"[{options.host}]" if ":" in options.host else options.host
+        _log.info(
+            f"Serving on http://{host}:{listener.getsockname()[1]}", extra={"store": str(options.location)}
+        )
+        # What start-up built lives for good, so the collector need not scan it between events.
+        gc.freeze()
+        gc.set_threshold(20_000)
+        # A busy thread must hand the interpreter back to the event loop promptly.
+        sys.setswitchinterval(0.0002)
+        # uvicorn raises the signal again when it has stopped, which must not cut the last commits short.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
+        await uvicorn.Server(config).serve([listener])
+    _log.info("Stopped")
+
+
+def main(settings: Settings, options: Options) -> None:
+    with asyncio.Runner(loop_factory=uvicorn.Config("", log_config=None).get_loop_factory()) as runner:
+        runner.run(run(settings, options))

@@ -1,0 +1,26 @@
+"""Live sessions: loading them, writing to them durably, and telling their watchers."""
+
+from service.sessions.catalog import Catalog
+from service.sessions.live import Live
+from service.sessions.reader import Reader
+from service.sessions.watchers import Hub
+from service.sessions.writer import Writer
+from service.settings import Settings
+from service.store.base import Store
+
+
+class Service:
+    """All that the routes, MQTT and the demo act on."""
+
+    def __init__(self, store: Store, settings: Settings) -> None:
+        self.store, self.settings = store, settings
+        self.hub = Hub(store)
+        self.live = Live(store, settings)
+        self.catalog = Catalog(self.live, self.hub)
+        self.writer = Writer(self.live, self.hub, self.catalog)
+        self.reader = Reader(self.live)
+
+    async def finish(self) -> None:
+        """Wait for the writes that are under way."""
+        await self.writer.finish()
+        self.live.threads.close()

@@ -1,0 +1,73 @@
+"""Questions about a session. Long ones work on a copy, in a thread, while writes go on."""
+
+from collections.abc import Callable
+from time import time
+from typing import Any, TypeVar
+
+from cachetools import TTLCache
+
+from kfengine import Estimate, history
+from kfengine.clock import LATEST
+from kfengine.history import History
+from kfengine.ledger import QUICK_SECONDS, Ledger
+from service.sessions.live import Live, MissingBlockError
+from service.sessions.threads import Pool
+from service.sessions.watchers import Update
+
+Answer = TypeVar("Answer")
+
+
+class Reader:
+    def __init__(self, live: Live) -> None:
+        self._live, self._threads = live, live.threads
+        # A copy remembers its backward pass, which the next page of a smoothed history needs again.
+        self._copies: TTLCache[tuple[str, int], History] = TTLCache(8, 60)
+
+    async def history(self, id: str) -> History:
+        async with self._live.reading(id) as (session, ledger):
+            key = session.uid, ledger.seq
+            copy = self._copies[key] = self._copies.get(key) or History(ledger)
+            return copy
+
+    async def ask(self, id: str, question: Callable[[History], Answer], pool: Pool | None = None) -> Answer:
+        for _ in range(3):
+            try:
+                return await (pool or self._threads.querying)(question, await self.history(id))
+            except MissingBlockError:
+                self._copies.clear()
+        return await (pool or self._threads.querying)(question, await self.history(id))
+
+    async def _predicting(self, ledger: Ledger, job: Callable[[], Answer]) -> Answer:
+        quick = ledger.timeline.system.event_seconds < QUICK_SECONDS
+        return job() if quick else await self._threads.filtering(job)
+
+    async def estimate(self, id: str, at: Any, smooth: bool, segment: int | None) -> Estimate:
+        async with self._live.reading(id) as (_, ledger):
+            if at is None:
+                estimate = history.estimate(ledger, None, smooth, segment)
+            else:
+                estimate = await self._predicting(
+                    ledger, lambda: history.estimate(ledger, at, smooth, segment)
+                )
+        if estimate is not None:
+            return estimate
+        return await self.ask(id, lambda past: past.estimate(at, smooth, segment))
+
+    async def update(self, id: str) -> tuple[str, Update | None]:
+        """What tells the session from others that have had its id, and its newest estimate."""
+        async with self._live.reading(id) as (session, ledger):
+            estimate = ledger.estimate()
+            return session.uid, None if estimate is None else Update(session, estimate)
+
+    async def prediction(self, id: str) -> Estimate | None:
+        """For the newest time, plus the wall time since that arrived."""
+        async with self._live.reading(id) as (session, ledger):
+            timeline, blueprint = ledger.timeline, ledger.blueprint
+            if timeline.newest is None:
+                return None
+            ahead = round(max(time() - session.arrived, 0) * 1e6) * 1000
+            if blueprint.system.step is not None:
+                ahead = round(ahead // (blueprint.system.step * 1e9) * blueprint.system.step * 1e9)
+            at = min(timeline.newest + ahead, LATEST)
+            row = await self._predicting(ledger, lambda: timeline.estimate(at))
+            return Estimate(blueprint.columns, row, ledger.seq, at, timeline.origin)

@@ -1,0 +1,103 @@
+"""Fan-out. A watcher holds only the newest estimate of each session, so none can hold a writer up."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+
+from kfengine import Estimate
+from kfengine.ledger import Ledger
+from service.sessions.session import PREFIX, Session
+from service.store.base import Store
+from service.wire import encode
+
+
+class Update:
+    """A session's newest estimate, encoded once however many are sent it."""
+
+    def __init__(self, session: Session, estimate: Estimate) -> None:
+        self.id, self.version, self._estimate = session.id, (session.uid, estimate.seq), estimate
+        self._frames: dict[tuple[str, bool], str] = {}
+
+    def frame(self, form: str, named: bool) -> str:
+        if (form, named) not in self._frames:
+            document = self._estimate.to_json(form)  # type: ignore[arg-type]
+            self._frames[form, named] = encode(
+                {"session": self.id} | document if named else document
+            ).decode()
+        return self._frames[form, named]
+
+
+class Watcher:
+    """`pending` has an update for each session that has changed, or None where it must be looked up.
+
+    `missed` says that any of them may have changed.
+    """
+
+    def __init__(self, prefix: str) -> None:
+        self.prefix, self.missed = prefix, True
+        self.pending: dict[str, Update | None] = {}
+        self.wake = asyncio.Event()
+
+    def offer(self, id: str, update: Update | None) -> None:
+        self.pending[id] = update
+        self.wake.set()
+
+    def changed_elsewhere(self, key: str | None) -> None:
+        if key is None:
+            self.missed = True
+            self.wake.set()
+        elif key.startswith(PREFIX + self.prefix):
+            self.offer(key.removeprefix(PREFIX), None)
+
+
+class Hub:
+    def __init__(self, store: Store) -> None:
+        self._store, self.watched = store, 0
+        # By session id, or under None for those that watch a prefix.
+        self._watchers: dict[str | None, set[Watcher]] = {}
+        self._sockets: dict[str, set[asyncio.Event]] = {}
+
+    def publish(self, session: Session, ledger: Ledger) -> None:
+        id = session.id
+        watchers = [
+            *self._watchers.get(id, ()),
+            *(w for w in self._watchers.get(None, ()) if id.startswith(w.prefix)),
+        ]
+        if watchers and (estimate := ledger.estimate()) is not None:
+            update = Update(session, estimate)
+            for watcher in watchers:
+                watcher.offer(id, update)
+
+    @asynccontextmanager
+    async def watching(self, id: str | None, prefix: str = "") -> AsyncIterator[Watcher]:
+        """One session, or with None all whose ids have that prefix."""
+        watcher = Watcher(prefix)
+        stop = await self._store.follow(None if id is None else PREFIX + id, watcher.changed_elsewhere)
+        self._watchers.setdefault(id, set()).add(watcher)
+        self.watched += 1
+        try:
+            yield watcher
+        finally:
+            self.watched -= 1
+            self._watchers[id].remove(watcher)
+            if not self._watchers[id]:
+                del self._watchers[id]
+            await stop()
+
+    @contextmanager
+    def deletion_of(self, id: str) -> Iterator[asyncio.Event]:
+        deleted = asyncio.Event()
+        self._sockets.setdefault(id, set()).add(deleted)
+        try:
+            yield deleted
+        finally:
+            self._sockets[id].remove(deleted)
+            if not self._sockets[id]:
+                del self._sockets[id]
+
+    def deleted(self, id: str) -> None:
+        for event in self._sockets.get(id, ()):
+            event.set()
+        for watcher in self._watchers.get(None, ()):
+            if id.startswith(watcher.prefix):
+                watcher.offer(id, None)

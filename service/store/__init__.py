@@ -1,0 +1,1 @@
+"""Where sessions are kept: one interface, over memory, SQLite or NATS."""

@@ -1,0 +1,78 @@
+"""What every store does. It holds a log of records under each key, and named blocks beside it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import NamedTuple
+
+from service.errors import UnavailableError
+
+# The version of all that is stored: the layouts of the stores, and the records in them.
+FORMAT = 1
+
+
+class Write(NamedTuple):
+    """Append `record` if the log's head is still `head`, which is 0 for a log that does not exist.
+
+    A snapshot supersedes every record before it. Its `blocks` are stored no later than it is, and those
+    named in `dropped` are removed no sooner.
+    """
+
+    key: str
+    head: int
+    record: bytes
+    snapshot: bool = False
+    blocks: Mapping[str, bytes] = MappingProxyType({})
+    dropped: Sequence[str] = ()
+
+
+# The new head; None if the head was not as expected; or why the outcome is not known.
+Appended = int | UnavailableError | None
+
+
+class Store(ABC):
+    """Whatever a call has returned for is durable. A call that cannot tell raises `UnavailableError`."""
+
+    # Whether other processes write to it too.
+    shared = False
+
+    @abstractmethod
+    async def append(self, writes: Sequence[Write]) -> Sequence[Appended]:
+        """Each write succeeds or fails alone. They must have different keys."""
+
+    @abstractmethod
+    async def read(self, key: str, after: int = 0) -> tuple[int, list[bytes]]:
+        """The head, and the records since the head `after`, or since the latest snapshot if that is later."""
+
+    @abstractmethod
+    async def read_block(self, key: str, name: str) -> bytes | None: ...
+
+    @abstractmethod
+    async def delete(self, key: str, head: int) -> bool:
+        """Remove a log and its blocks, if its head is as expected."""
+
+    @abstractmethod
+    async def keys(self, prefix: str, after: str, limit: int) -> list[str]:
+        """In order."""
+
+    @abstractmethod
+    async def count(self, prefix: str) -> int: ...
+
+    async def ready(self) -> bool:
+        return True
+
+    async def follow(
+        self, key: str | None, changed: Callable[[str | None], None]
+    ) -> Callable[[], Awaitable[None]]:
+        """Report writes by other processes to that key, or to any. Returns what stops the reports.
+
+        `changed` is called with None when some may have been missed.
+        """
+
+        async def stop() -> None:
+            pass
+
+        return stop
+
+    @abstractmethod
+    async def close(self) -> None: ...

@@ -1,0 +1,98 @@
+"""The data folder: taking it, and checking its database before anything is written there."""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+from filelock import BaseFileLock, FileLock, Timeout
+
+from service.errors import DamagedError, UnavailableError
+from service.store.base import FORMAT
+
+DATABASE = "kfengine.db"
+APPLICATION_ID = int.from_bytes(b"kfen")
+# Reading all of a larger file would delay the start. Every record has its own checksum too.
+_CHECKED_BYTES = 32 * 2**20
+
+SCHEMA = f"""
+BEGIN;
+CREATE TABLE logs (key TEXT PRIMARY KEY) WITHOUT ROWID;
+CREATE TABLE records (position INTEGER PRIMARY KEY, key TEXT NOT NULL, data BLOB NOT NULL);
+CREATE INDEX records_by_key ON records (key);
+CREATE TABLE blocks (key TEXT NOT NULL, name TEXT NOT NULL, data BLOB NOT NULL, PRIMARY KEY (key, name));
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+
+def take(folder: Path) -> BaseFileLock:
+    """Make the folder if need be, and hold it against other processes."""
+    lock = FileLock(folder / "lock", thread_local=False)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise UnavailableError(
+            f"Another kfengine is using {folder}. Stop it, or give --data another folder."
+        ) from None
+    except OSError as error:
+        raise UnavailableError(
+            f"Cannot use {folder}: {error.strerror}. Give --data a folder that is writable."
+        ) from None
+    return lock
+
+
+def read_only(path: Path, idle: bool = False) -> sqlite3.Connection:
+    """With `idle`, which promises that nobody is writing, it leaves no files behind where it can help it."""
+    options = "immutable=1" if idle and not Path(f"{path}-wal").exists() else "mode=ro"
+    return sqlite3.connect(f"{path.resolve().as_uri()}?{options}", uri=True, isolation_level=None)
+
+
+def check(path: Path, idle: bool) -> bool:
+    """Whether there is a database already. Refuses one that this release must not touch."""
+    if not path.exists():
+        return False
+    remedy = "It was left as it is. Restore a backup, or give --data another folder."
+    try:
+        with closing(read_only(path, idle)) as database:
+            owner, version = (
+                database.execute(f"PRAGMA {name}").fetchone()[0]
+                for name in ("application_id", "user_version")
+            )
+            tables = {name for (name,) in database.execute("SELECT name FROM sqlite_schema")}
+            if owner == APPLICATION_ID and version > FORMAT:
+                raise DamagedError(
+                    f"{path} has format {version}, from a newer kfengine; this one reads up to {FORMAT}. "
+                    "It was left as it is. Upgrade kfengine."
+                )
+            if owner != APPLICATION_ID or not {"logs", "records", "blocks"} <= tables:
+                raise DamagedError(f"{path} is not a kfengine database, or is damaged. {remedy}")
+            if path.stat().st_size < _CHECKED_BYTES:
+                [verdict] = database.execute("PRAGMA quick_check(1)").fetchone()
+                if verdict != "ok":
+                    raise sqlite3.DatabaseError(" ".join(verdict.split()))
+    except sqlite3.OperationalError as error:
+        raise UnavailableError(f"Cannot open {path}: {error}. Check its permissions and the disk.") from None
+    except sqlite3.DatabaseError as error:
+        raise DamagedError(f"{path} is damaged: {error}. {remedy}") from None
+    return True
+
+
+def create(path: Path) -> None:
+    """Under another name first, so that a crash cannot leave half of one."""
+    draft = path.with_suffix(".new")
+    try:
+        for stale in (draft, Path(f"{draft}-journal"), Path(f"{path}-wal"), Path(f"{path}-shm")):
+            if stale.name.endswith("-wal") and stale.exists() and stale.stat().st_size:
+                raise DamagedError(
+                    f"{path} is missing, though its log is there. Restore a backup, or empty the folder."
+                )
+            stale.unlink(missing_ok=True)
+        with closing(sqlite3.connect(draft, isolation_level=None)) as database:
+            database.executescript(SCHEMA)
+        draft.replace(path)
+    except (OSError, sqlite3.Error) as error:
+        raise UnavailableError(
+            f"Cannot create {path}: {error}. Check the folder's permissions and the disk."
+        ) from None

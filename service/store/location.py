@@ -1,0 +1,35 @@
+"""Choosing a store from the command line."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from kfengine import InvalidError
+from service.settings import Settings, listed
+from service.store.base import Store
+from service.store.memory import MemoryStore
+from service.store.sqlite import SqliteStore
+
+DEFAULT_FOLDER = Path("kfengine-data")
+
+
+@dataclass(frozen=True)
+class Location:
+    """A folder, a cluster, or with neither, memory."""
+
+    folder: Path | None
+    nats: list[str]
+
+    @classmethod
+    def chosen(cls, data: Path | None, memory: bool, nats: str | None) -> "Location":
+        if (data is not None) + memory + bool(nats) > 1:
+            raise InvalidError(
+                "--data, --memory and --nats (or their variables) each choose the store. Give one."
+            )
+        return cls(None if memory or nats else data or DEFAULT_FOLDER, listed(nats or ""))
+
+    def __str__(self) -> str:
+        return ",".join(re.sub(r"[^/]*@", "", url) for url in self.nats) or str(self.folder or "memory")
+
+    async def open(self, settings: Settings, frozen: bool = False) -> Store:
+        return MemoryStore() if self.folder is None else SqliteStore(self.folder, frozen)
