@@ -13,13 +13,14 @@ import numpy as np
 from kfengine.errors import WouldStallError
 from kfengine.events import UNTIMED, Entry, Event, EventReader
 from kfengine.kernels.jit import Ints
-from kfengine.kernels.layout import STAMP
+from kfengine.kernels.layout import RESET, STAMP
 from kfengine.timeline import Block
 
 # An event with no time cannot be looked up by one, so it is recognised among this many of the latest.
 REMEMBERED = 65_536
 # So is one that would be accepted, if more than this many segments cover its time.
 _SEARCHED = 4
+_RESETS = 256
 
 
 class Segment(NamedTuple):
@@ -48,6 +49,8 @@ class Archive:
         self.held: dict[int, Block] = {}
         self.fetch: Callable[[int], Block] = self.held.__getitem__
         self.hurried = False
+        # The latest resets' seqs outlive `keep`: no reset is ever too late, so a resend would be obeyed.
+        self.resets: dict[tuple[int, str | None, str | None], int] = {}
         self._reader, self._slack = reader, slack
         self._fetched: dict[int, Block] = {}
         self._memory: dict[bool, tuple[Ints, Ints, Ints]] = {}
@@ -88,6 +91,12 @@ class Archive:
             self._memory[timed] = _merged([self._memory[timed], self._keys(self.end, timed)])
         self.end += 1
 
+    def note_reset(self, event: Event, seq: int) -> None:
+        if event.stamp != UNTIMED or event.id is not None:
+            self.resets[event.stamp, event.id, event.document] = seq
+            if len(self.resets) > _RESETS:
+                del self.resets[next(iter(self.resets))]
+
     def drop_before(self, segment: int, time: int) -> None:
         """Forget the blocks that lie wholly before that point."""
         while self.segments:
@@ -105,6 +114,8 @@ class Archive:
 
     def find(self, event: Event, thorough: bool) -> int | None:
         """The seq of an event that equals this one in every key."""
+        if event.kind == RESET and (seq := self.resets.get((event.stamp, event.id, event.document))):
+            return seq
         if not self.segments or (event.stamp == UNTIMED and event.id is None):
             return None
         if event.stamp == UNTIMED:

@@ -1,6 +1,6 @@
 """Applying a list of events and answering each, with one kernel call for those that simply follow on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from time import perf_counter
 from typing import Any
 
@@ -39,8 +39,12 @@ def apply_all(
     form: Any,
     measurements_only: bool = False,
     deadline: float | None = None,
+    interrupted: Callable[[], object] | None = None,
 ) -> list[dict[str, Any]]:
-    """A result for each event. With a `deadline`, only for as many of the first as are quick to do."""
+    """A result for each event. With a `deadline`, only for as many of the first as are quick to do.
+
+    `interrupted` is asked every few events, and ends the work as well.
+    """
     results: list[dict[str, Any]] = []
     total, room = len(events), _LONGEST_RUN
     ledger.archive.hurried = deadline is not None
@@ -51,6 +55,10 @@ def apply_all(
                 count = min(count, int(QUICK_SECONDS / ledger.timeline.system.event_seconds))
                 if not count or (done and perf_counter() > deadline):
                     break
+            elif interrupted is not None:
+                if interrupted():
+                    break
+                count = min(count, max(8, int(0.1 / ledger.timeline.system.event_seconds)))
             stopped = _run(ledger, events[done : done + count], form, measurements_only, deadline, results)
             room = 2 if isinstance(stopped, Error) else min(2 * room, _LONGEST_RUN)
             if isinstance(stopped, Event):

@@ -6,7 +6,7 @@ import numpy as np
 
 from kfengine.errors import InvalidError
 from kfengine.kernels.jit import Floats
-from kfengine.kernels.layout import HOLDS
+from kfengine.kernels.layout import HOLDS, RUN
 from kfengine.kernels.preparation import upper_factor
 from kfengine.spec.matrices import read_covariance
 from kfengine.spec.packing import padded
@@ -24,7 +24,7 @@ class Belief(NamedTuple):
 
 
 def _head(system: System) -> int:
-    return 1 + len(system.states) + system.inputs + int(system.model.sizes[HOLDS]) + len(system.sensors)
+    return 1 + len(system.states) + system.inputs + int(system.model.sizes[HOLDS]) + RUN * len(system.sensors)
 
 
 def blank(system: System) -> Floats:

@@ -13,6 +13,7 @@ from kfengine.limits import Limits
 from kfengine.log import EventLog
 from kfengine.results import Columns
 from kfengine.spec.schema import Discrete, Spec
+from kfengine.spec.sizes import parse_within
 from kfengine.spec.system import setup_of, shared_system
 from kfengine.timeline import Block, Start
 
@@ -63,4 +64,4 @@ def is_built(text: str, limits: Limits) -> bool:
 
 def blueprint_of(spec: object, limits: Limits) -> Blueprint:
     """For a `Spec` or its document."""
-    return blueprint_from_text(orjson.dumps(Spec.parse(spec).to_json()).decode(), limits)
+    return blueprint_from_text(orjson.dumps(parse_within(spec, limits).to_json()).decode(), limits)

@@ -21,10 +21,12 @@ from kfengine.kernels.layout import (
     WITH_MATRIX,
     WITH_STD,
 )
+from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.spec.augmentation import Sensor, read_sensor_matrix
 from kfengine.spec.fields import suggest, validate
 from kfengine.spec.matrices import check_std, read_covariance, read_list
 from kfengine.spec.schema import InputEvent, MeasurementEvent, ModelEvent, ResetEvent, RetractEvent
+from kfengine.spec.sizes import check_sizes
 from kfengine.spec.system import System
 
 UNTIMED = -(2**63)
@@ -70,6 +72,8 @@ class EventReader:
 
     def __init__(self, system: System, unit: str) -> None:
         self._system, self._unit = system, unit
+        size = max(system.model.matrices.shape[1], DEFAULT_LIMITS.states)
+        self._limits = Limits(size, max(len(system.sensors), DEFAULT_LIMITS.sensors), size)
         self.sizes = [sensor.size for sensor in system.sensors.values()]
         self._sensors: dict[str | None, Sensor] = dict(system.sensors.items())
         if len(system.sensors) == 1:
@@ -127,6 +131,7 @@ class EventReader:
             raise InvalidError(f"type cannot be {shown}. {suggest(shown, _SCHEMAS)}", "type")
         if measurements_only and name != "measurement":
             raise InvalidError(f"Only measurements are taken here. Send this {name} event to events.", "type")
+        check_sizes(raw, self._limits)
         parsed = validate(_SCHEMAS[name], dict(raw))
         if isinstance(parsed, RetractEvent):
             return Event(UNTIMED, RETRACT, 0, [], parsed.id, _document(parsed))

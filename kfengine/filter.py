@@ -169,8 +169,8 @@ class Filter:
 
         An earlier one uses the events up to it, or with `smooth` those since as well.
         """
-        current = history.estimate(self._ledger, time, smooth, segment)
-        return current or history.History(self._ledger).estimate(time, smooth, segment)
+        predict = history.prediction(self._ledger, time, smooth, segment)
+        return predict() if predict else history.History(self._ledger).estimate(time, smooth, segment)
 
     def history(
         self, start: Any = None, end: Any = None, *, smooth: bool = False, segment: int | None = None

@@ -1,5 +1,6 @@
 """Is the filter telling the truth? Each sensor's recent innovations, against what it expects of them."""
 
+from time import monotonic
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from kfengine.limits import NO_LIMITS
 from kfengine.playback import Playback
 from kfengine.spec.system import shared_system
 
-RECENT, FEWEST, _BLOCKS, _LAGS = 1000, 20, 16, 10
+RECENT, FEWEST, _LAGS = 1000, 20, 10
+# How far back to look for a slow sensor's readings.
+_BLOCKS, _SECONDS = 128, 2
 # How often each test alarms on a right model.
 FALSE_ALARM = 0.002
 
@@ -28,20 +31,24 @@ _ADVICE = {
 
 
 def assess(history: History) -> dict[str, Any]:
-    """Judge each sensor's latest readings in the current segment."""
+    """Judge each sensor's latest readings in the current segment.
+
+    Those before the last model event say nothing of the model now, unless model events are routine.
+    """
     system = shared_system(history.setup, NO_LIMITS)
     widest, pieces = int(system.model.sizes[layout.WIDEST]), []
-    counts = np.zeros(len(system.sensors))
-    for number in list(reversed(history.blocks(history.segment)))[:_BLOCKS]:
-        playback = Playback(history.block(number))
-        rows = playback.filtered(brief=True)
-        sensors = playback.block.log.rows[: len(rows), layout.SENSOR]
-        judged = ~np.isnan(rows[:, layout.NIS])
-        pieces.append((sensors[judged], rows[judged]))
-        counts += np.bincount(sensors[judged], minlength=len(counts))
-        if counts.min() >= RECENT:
+    counts, deadline = np.zeros(len(system.sensors)), monotonic() + _SECONDS
+    for number in reversed(history.blocks(history.segment)[-_BLOCKS:]):
+        block = history.block(number)
+        rows, events = Playback(block).filtered(brief=True), block.log.rows[: block.log.length]
+        kept = ~np.isnan(rows[:, layout.NIS]) | (changed := events[:, layout.KIND] == layout.MODEL)
+        pieces.append((np.where(changed, -1, events[:, layout.SENSOR])[kept], rows[kept]))
+        counts += np.bincount(events[kept & ~changed, layout.SENSOR], minlength=len(counts))
+        if counts.min() >= RECENT or monotonic() > deadline:
             break
     sensors, rows = (np.concatenate(column[::-1]) for column in zip(*pieces, strict=True))
+    if 0 < len(changes := np.flatnonzero(sensors < 0)) < FEWEST:
+        sensors, rows = sensors[changes[-1] :], rows[changes[-1] :]
     report = {}
     for name, sensor in system.sensors.items():
         own, white = rows[sensors == sensor.index][-RECENT:], layout.INNOVATION + widest
@@ -81,6 +88,8 @@ def _judge(outcomes: Floats, white: Floats, gate: float | None) -> dict[str, Any
         and outliers > 0.2 * count
         and bdtrc(outliers - 1, count, 1 - (gate or 1)) < FALSE_ALARM
     ):
+        verdict = "overconfident"
+    if count >= FEWEST and (outcomes[-FEWEST // 2 :] == layout.OUTLIER).all():
         verdict = "overconfident"
     figures = {"mean_nis": mean, "nis_bounds": bounds, "whiteness": whiteness}
     return report | figures | {"verdict": verdict, "advice": _ADVICE[verdict]}

@@ -1,8 +1,9 @@
 """Questions about the past, answered from a copy that later events do not disturb."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ class History:
         return self._blocks.get(number) or self._fetch(number)
 
     def blocks(self, segment: int) -> range:
-        if not 0 <= segment <= self.segment:
+        if not isinstance(segment, Integral) or not 0 <= segment <= self.segment:
             raise InvalidError(
                 f"segment must be from 0 to {self.segment}, the current one, but got {segment}.", "segment"
             )
@@ -97,7 +98,8 @@ class History:
         if segment is None and start is None and end is None and last is None and not smooth:
             segments = sorted(self._ranges)
         else:
-            segments = [self.segment if segment is None else segment]
+            # A reset between two pages must not switch the query to the new segment.
+            segments = [segment if segment is not None else after.segment if after else self.segment]
             self.blocks(segments[0])
         return self._stretches(segments, low, high, smooth, after, last)
 
@@ -191,10 +193,16 @@ class History:
                     item["metres"] = [v if v == v else None for v in numbers[:m]]
                 if kind & layout.WITH_STD:
                     item["std"] = numbers[m : 2 * m]
+                if kind & layout.WITH_COVARIANCE:
+                    item["noise_covariance"] = np.reshape(numbers[m : m + m * m], (m, m))
+                if kind & layout.WITH_MATRIX:
+                    item["matrix"] = np.reshape(numbers[-m * len(blueprint.columns.names) :], (m, -1))
             elif kind == layout.INPUT:
                 item["value"] = numbers
             elif kind == layout.MODEL:
                 item |= orjson.loads(keys or "")
+            elif block.origin is not None:
+                item["origin"] = block.origin.to_json()
             documents.append(item)
             widths.append(sizes[sensor])
         blueprint.columns.to_json(stretch.rows, documents, widths, form, block.origin)
@@ -232,18 +240,17 @@ class History:
         else:
             timeline = Timeline(replace(block, log=block.log.copy(0, block.log.count_until(at))), self.limits)
             timeline.replay(0)
-            row = timeline.estimate(at)
+            row = timeline.prediction(at)()
         return Estimate(blueprint.columns, row, self.seq, at, block.origin)
 
 
-def estimate(
-    ledger: Ledger, time: Any = None, smooth: bool = False, segment: int | None = None
-) -> Estimate | None:
-    """The estimate, if the open timeline alone can give it. `History.estimate` gives any."""
+def prediction(ledger: Ledger, time: Any, smooth: bool, segment: int | None) -> Callable[[], Estimate] | None:
+    """What gives the estimate, however the ledger changes meanwhile, if it needs only the newest state.
+
+    `History.estimate` gives any.
+    """
     timeline, blueprint = ledger.timeline, ledger.blueprint
     if timeline.newest is None or smooth or segment not in (None, timeline.start.segment):
         return None
     at = timeline.newest if time is None else ledger.admission.time_of(to_nanoseconds(time, blueprint.unit))
-    if at < timeline.newest:
-        return None
-    return Estimate(blueprint.columns, timeline.estimate(at), ledger.seq, at, timeline.origin)
+    return None if at < timeline.newest else ledger.prediction(at)

@@ -1,6 +1,6 @@
 """One filter's whole record, and the one way by which an event enters it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from time import time_ns
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from kfengine.kernels.layout import ANY_UNDETERMINED, GEODETIC, INNOVATION, MODE
 from kfengine.limits import Limits
 from kfengine.log import EventLog
 from kfengine.results import Estimate
+from kfengine.retractions import Retractions
 from kfengine.timeline import BLOCK, Block, Start, Timeline
 
 # What a hurried caller will wait for one step.
@@ -57,13 +58,15 @@ class Ledger:
     def nbytes(self) -> int:
         return 6000 + self.timeline.nbytes + (self.archive.nbytes if self.archive.segments else 0)
 
-    def estimate(self) -> Estimate | None:
-        """At the newest time."""
-        timeline = self.timeline
-        if timeline.newest is None:
-            return None
-        row = timeline.estimate(timeline.newest)
-        return Estimate(self.blueprint.columns, row, self.seq, timeline.newest, timeline.origin)
+    def prediction(self, time: int) -> Callable[[], Estimate]:
+        """What gives the estimate at or after the newest time, however the ledger changes meanwhile."""
+        columns, seq, origin, row = (
+            self.blueprint.columns,
+            self.seq,
+            self.timeline.origin,
+            self.timeline.prediction(time),
+        )
+        return lambda: Estimate(columns, row(), seq, time, origin)
 
     def enter(self, event: Event) -> Outcome:
         """Admit and apply one event. A refusal changes nothing, except that a jump is remembered."""
@@ -84,7 +87,9 @@ class Ledger:
             raise WouldStallError
         original = None
         if event.id is not None or event.stamp != UNTIMED:
-            original = archive.match(event, log.like(event, self.blueprint.slack), timeline.retracted)
+            original = archive.match(
+                event, log.like(event, self.blueprint.slack), timeline.retracted.like(event)
+            )
         try:
             if original is None and (original := archive.find(event, event.kind == RESET)) is None:
                 time = self._admit(event, refused_jump)
@@ -92,7 +97,9 @@ class Ledger:
             if error.code not in ("too_late", "off_grid") or (original := archive.find(event, True)) is None:
                 raise
         if original is not None:
-            return Outcome(None if newest is None else timeline.estimate(newest), original, duplicate=True)
+            return Outcome(
+                None if newest is None else timeline.prediction(newest)(), original, duplicate=True
+            )
         if event.kind == RESET:
             return self._reset(time, event)
         if event.kind == RETRACT:
@@ -157,6 +164,7 @@ class Ledger:
         self._cut(max(old.log.length, 1), closing=True)
         self.timeline, self.admission = timeline, Admission(self.blueprint, time)
         self._accept(time, event)
+        self.archive.note_reset(event, self.seq)
         return Outcome(row, self.seq)
 
     def _retract(self, event: Event) -> Outcome:
@@ -164,7 +172,7 @@ class Ledger:
         position, window = timeline.log.position_of(seq), self.admission.window(timeline)
         if seq > self.seq:
             raise InvalidError(f"seq {seq} has not been stored; the latest is {self.seq}.", "seq")
-        if any(entry.seq == seq for entry in timeline.retracted):
+        if seq in timeline.retracted.seqs:
             raise InvalidError(
                 f"seq {seq} is a retraction, or was retracted already. Nothing is left to do.", "seq"
             )
@@ -174,13 +182,14 @@ class Ledger:
             raise InvalidError(f"seq {seq} is a reset, and nothing rewinds across one. Reset again.", "seq")
         self._bury(timeline.retract(position), event, window)
         newest = timeline.newest
-        row = None if newest is None else timeline.estimate(newest)
+        row = None if newest is None else timeline.prediction(newest)()
         return Outcome(row, self.seq, replayed=timeline.log.length - position)
 
     def _bury(self, entry: Entry, retraction: Event, window: int) -> None:
         timeline, admission = self.timeline, self.admission
         self._accept(entry.time, retraction)
-        timeline.retracted += [entry, Entry(entry.time, self.seq, retraction)]
+        timeline.retracted.add(entry)
+        timeline.retracted.add(Entry(entry.time, self.seq, retraction))
         admission.settled = window
         if timeline.before is None and not timeline.log.length:
             admission.anchor = None
@@ -227,7 +236,8 @@ class Ledger:
                 self.forget()
         if timeline.retracted or timeline.start.segment:
             newest = -LATEST if timeline.newest is None else timeline.newest
-            spans = [(entry.time, entry.time) for entry in timeline.retracted]
+            following = timeline.retracted.next_after(newest - 2 * slack)
+            spans = [] if following is None else [(following, following)]
             spans += [(s.low, s.high) for s in archive.segments if s.number != timeline.start.segment]
             self.ceiling = min(
                 (low - 2 * slack for low, high in spans if high + 2 * slack > newest), default=LATEST + 1
@@ -239,7 +249,7 @@ class Ledger:
             stop = min(start + BLOCK, timeline.log.length)
             until = LATEST + 1 if closing and stop == timeline.log.length else timeline.log.time(stop - 1)
             self.archive.add(timeline.block(start, stop, [e for e in timeline.retracted if e.time < until]))
-            timeline.retracted = [entry for entry in timeline.retracted if entry.time >= until]
+            timeline.retracted = Retractions(entry for entry in timeline.retracted if entry.time >= until)
 
     def oldest(self) -> tuple[int, int]:
         """The segment and time at which the kept history begins.

@@ -21,7 +21,9 @@ _AT_ONCE = 10_000
 
 def _history(spec: Spec, events: Iterable[Mapping[str, Any]], limits: Limits) -> History:
     """All the events count here, so the window is as wide as can be, and a refusal is raised."""
-    document = spec.to_json() | {"rewind": 100_000, "keep": None}
+    if not isinstance(events, Iterable) or isinstance(events, Mapping | str):
+        raise errors.InvalidError("events takes a list of events.", "events")
+    document = spec.to_json() | {"rewind": 100_000, "keep": None, "max_gap": 9e9}
     ledger, events = Ledger(blueprint_of(document, limits), limits), list(events)
     for start in range(0, len(events), _AT_ONCE):
         for index, result in enumerate(apply_all(ledger, events[start : start + _AT_ONCE], "none"), start):

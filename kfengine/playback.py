@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from kfengine.angles import wrapped
 from kfengine.belief import parts
 from kfengine.errors import NumericalError, UnsupportedError
 from kfengine.kernels.cursor import open_cursor
@@ -43,21 +44,25 @@ class Playback:
         work: int = NO_LIMITS.work,
         marks: Floats = NO_ROWS,
         trace: Floats = NO_ROWS,
+        between: Callable[[], None] = lambda: None,
     ) -> None:
-        """Take `state` through the block, with a row of `out`, full or brief, for each event."""
+        """Take `state` through the block, with a row of `out`, full or brief, for each event.
+
+        `between` is called every so often, and may raise to end the run.
+        """
         block, log, origin = self.block, self.block.log, self.block.start.time or 0
         for era, end in zip(self.eras, self._ends, strict=True):
-            if era.position < end:
-                system = system_of(era.setup)
-                now = (
-                    log.time(max(era.position - 1, 0))
-                    if era.position or block.before is None
-                    else block.before
-                )
-                cursor = open_cursor(
-                    *system.model, state, log.rows, log.pool, marks, trace, 1, origin, work, out.shape[1]
-                )
-                reached, status = run(cursor, era.position, end, now, out.reshape(-1), 0)
+            if era.position == end:
+                continue
+            system = system_of(era.setup)
+            cursor = open_cursor(
+                *system.model, state, log.rows, log.pool, marks, trace, 1, origin, work, out.shape[1]
+            )
+            stride = 8 if system.event_seconds > 1e-4 else log.length
+            for at in range(era.position, end, stride):
+                between()
+                now = log.time(max(at - 1, 0)) if at or block.before is None else block.before
+                reached, status = run(cursor, at, min(at + stride, end), now, out.reshape(-1), 0)
                 if status != OK:
                     raise failure(status, system, (now - origin) / 1e9, (log.time(reached) - origin) / 1e9)
 
@@ -81,11 +86,15 @@ class Playback:
             state = carry.copy()
         out = np.empty((log.length if with_rows else 0, row_width(system)))
         out[:, :brief] = heads[: len(out)]
-        # Only a report depends on the era, through its angles.
-        model = self.eras[-1].system.model
+        # Which states are angles depends on the era, so they are wrapped afterwards.
+        model = system.model._replace(turns=np.zeros_like(system.model.turns))
         smooth(open_cursor(*model, state, log.rows, log.pool, marks, trace, 1, 0, 0, out.shape[1]), out)
         if not (np.isfinite(state).all() and np.isfinite(out[:, brief:]).all()):
             raise NumericalError(
                 "The smoothed estimate would overflow. Give the model some process noise.", "smooth"
             )
+        for era, end in zip(self.eras, self._ends, strict=True):
+            if (turns := era.system.model.turns[-1]).any():
+                states = out[era.position : end, brief : brief + n]
+                states[:] = wrapped(states, turns)
         return out, state

@@ -16,7 +16,8 @@ from kfengine.analysis.sampling import (
     shared_work,
     start_of,
 )
-from kfengine.errors import Error, NumericalError
+from kfengine.angles import wrapped
+from kfengine.errors import Error, InvalidError, NumericalError
 from kfengine.geodesy import Point
 from kfengine.kernels import layout
 from kfengine.kernels.jit import Floats
@@ -24,6 +25,7 @@ from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.propagation import propagate, transition
 from kfengine.spec.augmentation import Sensor
 from kfengine.spec.schema import Spec
+from kfengine.spec.sizes import parse_within
 from kfengine.spec.system import System, build_system
 
 MOST_EVENTS = 100_000
@@ -46,12 +48,15 @@ def simulate(
     prior starts at zero. Inputs stay at zero. A continuous sensor's value is meant to hold for one interval,
     so its noise has covariance density / interval.
     """
-    spec = Spec.parse(spec)
+    spec = parse_within(spec, limits)
     steps = read_count(steps, "steps", 1, MOST_EVENTS)
     # A seed of our own choosing must survive JSON readers that hold numbers as doubles.
     seed = secrets.randbits(48) if seed is None else read_count(seed, "seed", 0, 2**64 - 1)
     system = build_system(spec.model_copy(update={"method": "ekf"}), limits)
     start = start_of(spec, system)
+    if spec.initial and not spec.origin and any(sensor.geodetic for sensor in system.sensors.values()):
+        detail = "origin is required to simulate a geodetic sensor from initial, which counts metres from it."
+        raise InvalidError(detail, "origin")
     spacing, n, sensors = read_interval(interval, system), len(system.states), list(system.sensors.values())
     check_size(steps, len(sensors), MOST_EVENTS, "events")
     check_size(steps, n + sum(sensor.size for sensor in sensors), MOST_NUMBERS, "numbers")
@@ -79,7 +84,7 @@ def simulate(
             "Ask for fewer steps or a shorter interval.",
             "steps",
         )
-    states = _wrapped(states, system.model.turns[-1])
+    states = wrapped(states, system.model.turns[-1])
     origin = Point(**spec.origin.model_dump()) if spec.origin else Point(0.0, 0.0)
     for sensor, rows in zip(sensors, readings, strict=True):
         if sensor.geodetic:
@@ -96,11 +101,6 @@ def simulate(
         "state_names": list(system.states),
         "seed": seed,
     }
-
-
-def _wrapped(values: Floats, turns: Floats) -> Floats:
-    turns = turns[: values.shape[1]]
-    return np.where(turns > 0, (values + turns / 2) % np.where(turns > 0, turns, 1) - turns / 2, values)
 
 
 def _states(
@@ -167,4 +167,4 @@ def _readings(
             field, text = system.sources[source + int(np.isfinite(curved).all(axis=0).argmin())]
             raise NumericalError(f"{field} has no value on the simulated path: {text!r}.", field)
         values += curved
-    return _wrapped(values, system.model.turns[sensor.index])
+    return wrapped(values, system.model.turns[sensor.index])

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from kfengine.kernels.run import run
 from kfengine.limits import NO_LIMITS, Limits
 from kfengine.log import EventLog, grown
 from kfengine.propagation import NO_ROWS, advance, failure, row_width
+from kfengine.retractions import Retractions
 from kfengine.spec.changes import changed_setup, check_change
 from kfengine.spec.system import System, shared_system
 
@@ -90,7 +92,7 @@ class Timeline:
             block.start,
             block.before,
             block.log,
-            block.retracted,
+            Retractions(block.retracted),
         )
         self.origin, self.newest, self.limits = block.origin, block.before, limits
         self.eras = eras_of(self.log, [Era(0, block.setup, NO_LIMITS)], 0)
@@ -109,7 +111,14 @@ class Timeline:
         """About how much memory it holds, with the kernel's working space."""
         log, integrates = self.log, self.system.event_seconds == np.inf
         scratch = self._state.nbytes * (50 if integrates else 12) + 5 * self.system.model.matrices[0].nbytes
-        return int(log.rows.nbytes + log.pool.nbytes + log.noted_bytes + self._marks.nbytes + scratch)
+        return int(
+            log.rows.nbytes
+            + log.pool.nbytes
+            + log.noted_bytes
+            + 700 * len(self.retracted)
+            + self._marks.nbytes
+            + scratch
+        )
 
     def ready(self, count: int) -> Handle:
         """A cursor on the newest state, with marks for so many more events."""
@@ -214,16 +223,10 @@ class Timeline:
             return np.inf
         return (self.log.length - position + self._stride) * self.system.event_seconds
 
-    def estimate(self, time: int) -> Floats:
-        """The row for `time`, from the events up to it. It must not be before the first of them."""
-        count = self.log.count_until(time)
-        if count == self.log.length:
-            state, system = self._state.copy(), self.system
-        else:
-            mark, system = count // self._stride, self._era_at(count).system
-            state = self._marks[mark].copy()
-            self._through_eras(state, NO_ROWS, mark * self._stride, count, _NO_OUTPUT, count, NO_LIMITS.work)
-        return advance(system, state, self._time_before(count), time, self.start.time or 0, self.limits.work)
+    def prediction(self, time: int) -> Callable[[], Floats]:
+        """What gives the row for the newest time or a later one, from a copy of the state."""
+        now, origin = self._time_before(self.log.length), self.start.time or 0
+        return partial(advance, self.system, self._state.copy(), now, time, origin, self.limits.work)
 
     def block(self, start: int, stop: int, retracted: list[Entry]) -> Block:
         """A copy of those events. `start` must be a multiple of BLOCK."""

@@ -142,9 +142,10 @@ def encode_snapshot(ledger: Ledger, uid: str, arrived: float) -> bytes:
         "anchor": admission.anchor,
         "settled": admission.window(timeline),
         "segments": [list(segment) for segment in archive.segments],
+        "resets": [[*key, seq] for key, seq in archive.resets.items()],
         "blocks": [archive.first, archive.end],
     }
-    block = timeline.block(0, timeline.log.length, timeline.retracted)
+    block = timeline.block(0, timeline.log.length, list(timeline.retracted))
     return seal(SNAPSHOT, _headed(header, _block_body(ledger.blueprint, block)))
 
 
@@ -182,6 +183,7 @@ class Saved:
         ledger = Ledger(blueprint, limits, _block_from(blueprint, self._window))
         segments = [Segment._make([*fields, tuple(span)]) for *fields, span in header["segments"]]
         ledger.archive = Archive(blueprint.reader, blueprint.slack, segments, self.blocks.stop)
+        ledger.archive.resets = {(stamp, id, keys): seq for stamp, id, keys, seq in header["resets"]}
         ledger.admission.anchor, ledger.admission.settled = header["anchor"], header["settled"]
         ledger.seq, ledger.journal = header["summary"][0], []
         absorb(ledger, self._later, stale=0)

@@ -13,6 +13,7 @@ import uvicorn
 from pydantic import SecretStr
 
 import kfengine
+from service import transport
 from service.api.app import create_app
 from service.api.guard import is_loopback
 from service.keys import FILE, made_key
@@ -30,7 +31,7 @@ class Options:
     location: Location
 
 
-def _with_key(settings: Settings, options: Options) -> Settings:
+def with_key(settings: Settings, options: Options) -> Settings:
     if is_loopback(options.host) or listed(settings.api_keys):
         return settings
     if options.location.nats:
@@ -61,7 +62,7 @@ async def run(settings: Settings, options: Options) -> None:
     async with AsyncExitStack() as stack:
         store = await options.location.open(settings)
         stack.push_async_callback(store.close)
-        service = Service(store, settings := _with_key(settings, options))
+        service = Service(store, settings := with_key(settings, options))
         stack.push_async_callback(service.finish)
         kfengine.warm_up(lambda: _log.info("Compiling the filter kernels, which takes a minute or two, once"))
         config = uvicorn.Config(
@@ -69,13 +70,12 @@ async def run(settings: Settings, options: Options) -> None:
             lifespan="off",
             log_config=None,
             access_log=False,
-            # Connections that have yet to make a request are not seen by the guard.
-            limit_concurrency=2 * settings.max_connections + 64,
+            http=transport.Http,
             ws_per_message_deflate=False,
             ws_max_size=settings.max_body,
             # A socket that is held back for its own backlog cannot answer pings in time.
             ws_ping_timeout=None,
-            timeout_graceful_shutdown=8,
+            timeout_graceful_shutdown=transport.STOP_SECONDS,
         )
         listener = stack.enter_context(_listen(options.host, options.port))
         host = f"[{options.host}]" if ":" in options.host else options.host
@@ -90,7 +90,9 @@ async def run(settings: Settings, options: Options) -> None:
         # uvicorn raises the signal again when it has stopped, which must not cut the last commits short.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)
-        await uvicorn.Server(config).serve([listener])
+        await transport.Server(config, service.writer.hurry).serve([listener])
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_DFL)
     _log.info("Stopped")
 
 

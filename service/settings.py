@@ -32,6 +32,7 @@ class Settings(BaseSettings):
     max_expression_length: PositiveInt = DEFAULT_LIMITS.expression_length
     max_expression_depth: PositiveInt = DEFAULT_LIMITS.expression_depth
     max_work: PositiveInt = DEFAULT_LIMITS.work
+    max_batch_seconds: PositiveFloat = 60.0
     max_fit_seconds: PositiveFloat = 20.0
     max_sessions: PositiveInt = 1_000_000
     max_templates: PositiveInt = 10_000

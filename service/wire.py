@@ -1,6 +1,9 @@
 """JSON in and out."""
 
+import asyncio
+import gc
 import json
+from collections.abc import AsyncIterator
 from typing import Any
 
 import orjson
@@ -8,8 +11,22 @@ import orjson
 from kfengine import InvalidError
 from service.errors import TooLargeError
 
+# Bytes that take a few milliseconds to read or write.
+_LARGE = 2**19
+
 
 def decode(text: bytes | str) -> Any:
+    if len(text) < _LARGE or not gc.isenabled():
+        return _decode(text)
+    # The collector would scan a large document again and again as it grows.
+    gc.disable()
+    try:
+        return _decode(text)
+    finally:
+        gc.enable()
+
+
+def _decode(text: bytes | str) -> Any:
     try:
         return orjson.loads(text)
     except orjson.JSONDecodeError:
@@ -28,6 +45,26 @@ def _listed(array: Any) -> Any:
 
 def encode(document: Any) -> bytes:
     return orjson.dumps(document, _listed, orjson.OPT_SERIALIZE_NUMPY)
+
+
+def is_large(results: list[dict[str, Any]]) -> bool:
+    """Whether encoding them at once would hold up the event loop, to judge by a few."""
+    sample = results[:: len(results) // 4 + 1]
+    return (
+        len(results) > 16
+        and len(results) * max(len(r.get("state", ())) + 3 for r in sample) ** 2 > _LARGE // 4
+    )
+
+
+async def encode_slowly(results: list[dict[str, Any]]) -> AsyncIterator[bytes]:
+    """The array in pieces, with a pause after each."""
+    at, count = 0, 4
+    while at < len(results):
+        piece = encode(results[at : at + count])
+        yield (b"," if at else b"[") + piece[1:-1]
+        at, count = at + count, max(1, min(2 * count, count * _LARGE // len(piece)))
+        await asyncio.sleep(0)
+    yield b"]"
 
 
 def check_batch(events: list[Any], limit: int) -> None:

@@ -1,15 +1,119 @@
-"""A small client for the tests that use a real server."""
+"""Real server processes, and a small client for them."""
 
 import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import httpx
+import pytest
 from websockets.sync.client import connect
 
 WALK = {
     "model": {"type": "random_walk", "axes": ["x"], "noise_density": 1},
     "sensors": {"s": {"observes": ["x"], "std": 1}},
 }
+
+ROOT = Path(__file__).parent.parent
+ENVIRONMENT = {key: value for key, value in os.environ.items() if not key.startswith("KFENGINE_")}
+ENVIRONMENT["PYTHONPATH"] = str(ROOT)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def program(name):
+    """Its path. Without it a test skips, except in CI, where that would hide a failure."""
+    places = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", ""), "/usr/sbin"])
+    if (path := shutil.which(name, path=places)) is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+    return path
+
+
+def until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+    return value
+
+
+def command(*arguments, **options):
+    """Run `kfengine` to its end."""
+    options = {"env": ENVIRONMENT, "capture_output": True, "text": True, "timeout": 300} | options
+    return subprocess.run([sys.executable, "-m", "service", *map(str, arguments)], check=False, **options)
+
+
+class Server:
+    """`kfengine serve` on loopback, which must log no traceback. Keywords are its settings."""
+
+    def __init__(self, folder, *arguments, **settings):
+        self.port, self.folder, self.process = free_port(), folder / "data", None
+        self.url, self.log = f"http://127.0.0.1:{self.port}", folder / f"{self.port}.log"
+        store = () if {"--memory", "--nats"} & set(arguments) else ("--data", self.folder)
+        self.arguments = ["serve", "--port", self.port, *store, *arguments]
+        self.environment = ENVIRONMENT | {
+            f"KFENGINE_{key.upper()}": str(value) for key, value in settings.items()
+        }
+
+    def launch(self):
+        with self.log.open("a") as output:
+            line = [sys.executable, "-m", "service", *map(str, self.arguments)]
+            self.process = subprocess.Popen(line, env=self.environment, stdout=output, stderr=output)
+        return self
+
+    def answers(self, path="/readyz"):
+        assert self.process.poll() is None, self.log.read_text()
+        try:
+            return httpx.get(self.url + path, trust_env=False, timeout=10).is_success
+        except httpx.TransportError:
+            return False
+
+    def start(self):
+        until(self.launch().answers, 300)
+        return self
+
+    def stop(self):
+        self.process.terminate()
+        try:
+            return self.process.wait(30)
+        finally:
+            self.kill()
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def metric(self, name):
+        lines = httpx.get(self.url + "/metrics", trust_env=False).text.splitlines()
+        return sum(float(line.split()[-1]) for line in lines if line.startswith((f"{name} ", f"{name}{{")))
+
+    def __enter__(self):
+        try:
+            return self if self.process else self.start()
+        except BaseException:
+            self.kill()
+            raise
+
+    def __exit__(self, *_):
+        self.stop()
+        assert "Traceback" not in self.log.read_text(), self.log.read_text()
+
+
+def open_socket(url, path, **options):
+    return connect("ws" + url[4:] + path, proxy=None, **{"max_size": None} | options)
+
+
+def receive(socket):
+    return json.loads(socket.recv(timeout=60))
 
 
 class Remote:
@@ -22,12 +126,31 @@ class Remote:
     def estimate(self, **query):
         return self.http.get(self.path + "/estimate", params=query).raise_for_status().json()
 
+    def get(self, route="", **query):
+        return self.http.get(f"{self.path}/{route}".rstrip("/"), params=query).raise_for_status().json()
+
+    def history(self, **query):
+        """Every page's items."""
+        page = self.get("history", **query)
+        items = page["items"]
+        while page["next"] is not None:
+            page = self.get("history", cursor=page["next"], **query)
+            items += page["items"]
+        return items
+
     def socket(self, route, **options):
-        return connect("ws" + str(self.http.base_url.join(f"{self.path}/{route}"))[4:], proxy=None, **options)
+        return open_socket(str(self.http.base_url).rstrip("/"), f"{self.path}/{route}", **options)
 
 
-def client(server):
-    return httpx.Client(base_url=server, trust_env=False, timeout=60)
+def client(server, **options):
+    return httpx.Client(base_url=server, trust_env=False, timeout=60, **options)
+
+
+def named(http, id, spec=None):
+    """The session with that id, created first if there is a spec."""
+    if spec is not None:
+        http.put(f"/v1/sessions/{id}", json=spec).raise_for_status()
+    return Remote(http, f"/v1/sessions/{id}")
 
 
 @contextmanager
@@ -40,4 +163,4 @@ def session(server, spec=WALK):
 
 def ask(socket, frame):
     socket.send(frame if isinstance(frame, str | bytes) else json.dumps(frame))
-    return json.loads(socket.recv(timeout=30))
+    return receive(socket)

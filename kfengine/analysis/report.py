@@ -16,6 +16,7 @@ from kfengine.kernels.jit import Floats
 from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.propagation import transition
 from kfengine.spec.schema import Spec
+from kfengine.spec.sizes import parse_within
 from kfengine.spec.system import System, build_system
 
 MOST_STEPS = 10_000
@@ -46,7 +47,7 @@ def analyze(
     the gain `schedule`. What does not apply is None, and a note says why. A gain has a column for each
     component of each sensor, in the spec's order. With `update_first` the schedule begins at t = 0.
     """
-    spec = Spec.parse(spec)
+    spec = parse_within(spec, limits)
     if steps is not None:
         steps = read_count(steps, "steps", 1, MOST_STEPS)
     if not isinstance(update_first, bool | np.bool_):

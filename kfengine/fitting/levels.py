@@ -86,6 +86,7 @@ class Levels:
     def __init__(self, setup: dict[str, Any]) -> None:
         self.names: list[str] = []
         self.notes: list[str] = []
+        self._kind = _kind(setup["model"])
         self._noises: list[tuple[_Noise, slice]] = []
         guess: list[float] = []
         scales: list[bool] = []
@@ -109,11 +110,20 @@ class Levels:
             guess += numbers
         self.guess, self.scales = np.array(guess), np.array(scales, bool)
 
-    def write(self, setup: dict[str, Any], numbers: Floats, model_type: str) -> None:
-        """Put these levels into a setup, wherever it has a noise of the same kind."""
-        paths = set(_paths(setup))
+    def write(self, setup: dict[str, Any], numbers: Floats) -> None:
+        """Put these levels into a setup's sensors, and into its model if that is of the same kind."""
         for noise, part in self._noises:
-            if noise.path in paths and (noise.path[0] == "sensors" or setup["model"]["type"] == model_type):
+            if noise.path[0] == "sensors" or _kind(setup["model"]) == self._kind:
                 parent = _parent(setup, noise.path)
-                if np.shape(parent[noise.path[-1]]) == noise.given.shape:
-                    parent[noise.path[-1]] = noise.value(numbers[part])
+                for key in ("std", "covariance") if noise.path[0] == "sensors" else ():
+                    parent.pop(key, None)
+                parent[noise.path[-1]] = noise.value(numbers[part])
+
+    def differ_in(self, setup: dict[str, Any]) -> bool:
+        """Whether that setup has other levels than those that the search starts from."""
+        given = {path: _parent(setup, path)[path[-1]] for path in _paths(setup)}
+        return not all(np.array_equal(given.get(noise.path, ()), noise.given) for noise, _ in self._noises)
+
+
+def _kind(model: dict[str, Any]) -> tuple[Any, ...]:
+    return model["type"], np.shape(model.get("noise_gain", ()))

@@ -9,7 +9,7 @@ import orjson
 from numpy.typing import NDArray
 
 from kfengine.belief import parts, prior
-from kfengine.errors import Error
+from kfengine.errors import Error, TooCostlyError
 from kfengine.fitting.levels import Levels
 from kfengine.history import History
 from kfengine.kernels import layout
@@ -23,6 +23,8 @@ from kfengine.timeline import BLOCK
 
 # A gate as tight as 0.95 would trim good readings, and shrink the noise with each round.
 _LOOSEST_GATE = 0.9999
+# Student's degrees of freedom.
+_TAILS = 4
 
 
 class OutOfTimeError(Exception):
@@ -44,21 +46,24 @@ class Score(NamedTuple):
 class Likelihood:
     """Gates would move with the levels, so they are off. `set_aside` drops what they reject instead."""
 
-    def __init__(self, history: History, levels: Levels, most: int, deadline: float) -> None:
+    def __init__(self, history: History, levels: Levels, most: int, seconds: float) -> None:
         numbers = history.blocks(history.segment)[-(most // BLOCK + 1) :]
         self._stored = [history.block(number) for number in numbers]
-        self._playbacks = [Playback(block) for block in self._stored]
-        self._history, self._levels, self.deadline = history, levels, deadline
-        self._type = orjson.loads(history.setup)["model"]["type"]
+        self._originals = [Playback(block) for block in self._stored]
+        self._playbacks = list(self._originals)
+        self.setups = {era.setup for playback in self._originals for era in playback.eras}
+        self._integrates = any(p.eras[-1].system.event_seconds == np.inf for p in self._originals)
+        self._history, self._levels, self.deadline = history, levels, np.inf
+        self._patience = max(seconds / 8, 0.25)
         self.events = sum(block.log.length for block in self._stored)
         first = self._stored[0]
         self.whole = first.before == first.start.time
         self._out = np.empty((self.events, brief_width(history.blueprint.system)))
-        self._aside = np.zeros(self.events, bool)
+        self._verdicts = np.zeros(self.events)
 
     def setup(self, text: str, numbers: Floats) -> dict[str, Any]:
         setup: dict[str, Any] = orjson.loads(text)
-        self._levels.write(setup, numbers, self._type)
+        self._levels.write(setup, numbers)
         return setup
 
     def _start(self, system: System) -> Floats:
@@ -75,8 +80,10 @@ class Likelihood:
         parts(system, state).u[:] = parts(system, first.state).u
         return state
 
-    def _run(self, playbacks: list[Playback], numbers: Floats, gated: bool) -> Floats:
+    def _run(self, playbacks: list[Playback], numbers: Floats, gated: bool) -> Floats | None:
+        """None where the filter cannot run with these levels, or diverges so that it crawls."""
         systems: dict[str, System] = {}
+        began = monotonic()
 
         def system_of(text: str) -> System:
             if text not in systems:
@@ -89,24 +96,44 @@ class Likelihood:
                 systems[text] = build_system(Spec.parse(setup), NO_LIMITS)
             return systems[text]
 
-        state, at = self._start(system_of(self._stored[0].setup)), 0
-        for playback in playbacks:
+        def between() -> None:
+            if self._integrates and monotonic() - began > self._patience:
+                raise TooCostlyError("These levels make the filter too slow.")
             if monotonic() > self.deadline:
                 raise OutOfTimeError
-            length = playback.block.log.length
-            playback.run(state, self._out[at : at + length], system_of, self._history.limits.work)
-            at += length
-        return self._out
 
-    def score(self, numbers: Floats) -> Score | None:
-        """None where the filter cannot run with these levels."""
         try:
-            out = self._run(self._playbacks, numbers, gated=False)
+            state, at, work = self._start(system_of(self._stored[0].setup)), 0, self._history.limits.work
+            for playback in playbacks:
+                length = playback.block.log.length
+                playback.run(state, self._out[at : at + length], system_of, work, between=between)
+                at += length
         except Error:
             return None
-        judged = ~np.isnan(out[:, layout.NIS])
+        self._patience = min(self._patience, 0.25 + 10 * (monotonic() - began))
+        return self._out
+
+    def _scored(self, out: Floats, judged: NDArray[np.bool_]) -> Score:
         terms, nis = (np.where(judged, out[:, column], 0.0) for column in (layout.LOG_LIKELIHOOD, layout.NIS))
         return Score(terms, nis, int(self._components[judged].sum()))
+
+    def score(self, numbers: Floats) -> Score | None:
+        out = self._run(self._playbacks, numbers, gated=False)
+        if out is None:
+            return None
+        return self._scored(out, ~np.isnan(out[:, layout.NIS]) & (out[:, layout.OUTCOME] == layout.APPLIED))
+
+    def robust_score(self, numbers: Floats) -> Score | None:
+        """With the gates on, and Student's t for the Gaussian. Outliers cannot drag it, but it has steps."""
+        if (out := self._run(self._originals, numbers, gated=True)) is None:
+            return None
+        score = self._scored(out, ~np.isnan(out[:, layout.NIS]))
+        # The determinant is a difference, in which a vast NIS leaves no digits.
+        determinants = np.where(score.nis < 1e12, score.terms + score.nis / 2, np.nan)
+        determinants[np.isnan(determinants)] = np.nanmin(determinants, initial=0.0)
+        return score._replace(
+            terms=determinants - (_TAILS + self._components) / 2 * np.log1p(score.nis / _TAILS)
+        )
 
     @property
     def _components(self) -> NDArray[np.int64]:
@@ -123,15 +150,14 @@ class Likelihood:
         return self._counted
 
     def set_aside(self, numbers: Floats) -> tuple[int, bool]:
-        """Leave out what the gates reject at these levels. Returns how many, and whether that is a change."""
-        try:
-            out = self._run([Playback(block) for block in self._stored], numbers, gated=True)
-        except Error:
-            return int(self._aside.sum()), False
-        aside = out[:, layout.OUTCOME] == layout.OUTLIER
-        changed, self._aside, at = bool((aside != self._aside).any()), aside, 0
+        """Fix the gates' verdicts at these levels. Returns the outliers, and whether any changed."""
+        out = self._run(self._originals, numbers, gated=True)
+        verdicts = self._verdicts if out is None else out[:, layout.OUTCOME].copy()
+        changed, self._verdicts, at = bool((verdicts != self._verdicts).any()), verdicts, 0
         for k, block in enumerate(self._stored if changed else ()):
             log = block.log.copy(0, block.log.length)
-            log.rows[: log.length, layout.KIND][aside[at : at + log.length]] = layout.ADVANCE
+            kinds, own = log.rows[: log.length, layout.KIND], verdicts[at : at + log.length]
+            kinds[own == layout.OUTLIER] = layout.ADVANCE
+            kinds[own == layout.RECOVERED] |= layout.RECOVER
             self._playbacks[k], at = Playback(replace(block, log=log)), at + log.length
-        return int(aside.sum()), changed
+        return int((verdicts == layout.OUTLIER).sum()), changed

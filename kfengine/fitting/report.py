@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 import orjson
 
-from kfengine.errors import NoEstimateError, NumericalError, UnsupportedError
+from kfengine.errors import InvalidError, NoEstimateError, NumericalError, UnsupportedError
 from kfengine.fitting.levels import Levels
 from kfengine.fitting.likelihood import Likelihood, OutOfTimeError
 from kfengine.fitting.search import TELLING, Search
 from kfengine.history import History
+from kfengine.kernels.jit import Floats
+from kfengine.limits import NO_LIMITS
 from kfengine.playback import refuse_continuous
 from kfengine.spec.schema import Spec
+from kfengine.spec.system import shared_system
 
 MOST_EVENTS = 100_000
 # The search begins on so many, which cost little and get it close.
@@ -33,52 +36,97 @@ class Fit:
         return dict(vars(self))
 
 
+class _Fitter:
+    """`search` is the latest on the true likelihood, and holds the best levels so far if time runs out."""
+
+    def __init__(self, levels: Levels, gated: bool, nonlinear: bool, deadline: float) -> None:
+        self._levels, self._gated, self._nonlinear, self._deadline = levels, gated, nonlinear, deadline
+        self.search: Search | None = None
+        self.outliers = 0
+
+    def _climb(self, likelihood: Likelihood, numbers: Floats, warm: bool) -> tuple[Search, bool]:
+        search = Search(likelihood.score, numbers, self._levels.scales)
+        if not search.begin(*[self._levels.guess] * warm):
+            raise NumericalError(
+                "The filter fails or crawls on this history whatever the noise. Check the model.", "model"
+            )
+        self.search, likelihood.deadline = search, self._deadline
+        return search, search.run(warm)
+
+    def _roughly(self, likelihood: Likelihood) -> tuple[Search, bool]:
+        search, converged = self._climb(likelihood, self._levels.guess, warm=False)
+        if self._nonlinear:
+            # A filter that has lost its track has peaks of its own, so try once more with livelier dynamics.
+            lively = np.array([name.startswith("model") for name in self._levels.names])
+            again = self._climb(
+                likelihood, np.where(lively, 0.0, search.numbers - 5 * self._levels.scales), False
+            )
+            search, converged = max((search, converged), again, key=lambda pair: pair[0].total)
+            self.search = search
+        return search, converged
+
+    def _robustly(self, likelihood: Likelihood, numbers: Floats) -> Floats:
+        """Outliers inflate a plain fit until they hide in it. This finds levels at which they stand out."""
+        searches = [
+            Search(likelihood.robust_score, start, self._levels.scales)
+            for start in (self._levels.guess, numbers)
+        ]
+        for search in searches:
+            if search.begin():
+                search.roam()
+        return max(searches, key=lambda search: search.total).numbers
+
+    def run(self, first: Likelihood, whole: Likelihood) -> bool:
+        """Returns whether it converged."""
+        search, converged = self._roughly(first)
+        numbers = self._robustly(first, search.numbers) if self._gated else search.numbers
+        for attempt in range(_ROUNDS):
+            self.outliers, changed = whole.set_aside(numbers) if self._gated else (0, False)
+            if not changed and (attempt or first is whole):
+                return converged
+            search, converged = self._climb(whole, numbers, warm=True)
+            moved, numbers = (
+                np.abs(search.numbers - numbers) * np.sqrt(search.information.diagonal()),
+                search.numbers,
+            )
+        # A reading on a gate's edge may go in and out for ever, to no effect.
+        return converged and bool(moved.max() < 1)
+
+
 @np.errstate(all="ignore")
 def fit_history(history: History, seconds: float) -> Fit:
     """Fit the levels now in force to the current segment's latest events."""
+    if not isinstance(seconds, int | float) or not seconds >= 0:
+        raise InvalidError(f"seconds takes a number, zero or more, but got {seconds!r}.", "seconds")
     refuse_continuous(history.blueprint.system, "Fitting")
     setup = orjson.loads(history.setup)
-    levels, deadline = Levels(setup), monotonic() + seconds
+    levels, gated = Levels(setup), any("gate" in sensor for sensor in setup["sensors"].values())
     if not len(levels.guess):
         raise UnsupportedError("Every noise is an expression, so there is no level to fit.", "model")
-    gated = any("gate" in sensor for sensor in setup["sensors"].values())
-    warnings, numbers, converged, aside = list(levels.notes), levels.guess, False, 0
-    whole = Likelihood(history, levels, MOST_EVENTS, np.inf)
-    stages = (
-        [whole]
-        if whole.events < 4 * _FIRST_EVENTS
-        else [Likelihood(history, levels, _FIRST_EVENTS, np.inf), whole]
-    )
+    fitter = _Fitter(levels, gated, shared_system(history.setup, NO_LIMITS).nonlinear, monotonic() + seconds)
+    whole, warnings, converged = Likelihood(history, levels, MOST_EVENTS, seconds), list(levels.notes), False
+    first = whole if whole.events < 4 * _FIRST_EVENTS else Likelihood(history, levels, _FIRST_EVENTS, seconds)
     try:
-        for stage, likelihood in enumerate(stages):
-            for attempt in range(_ROUNDS if gated else 1):
-                if attempt or (stage and gated):
-                    aside, changed = likelihood.set_aside(numbers)
-                    if attempt and not changed:
-                        break
-                search = Search(likelihood.score, numbers, levels.scales)
-                if not search.begin():
-                    raise NumericalError(
-                        "The filter fails on this history whatever the noise. Check the model.", "model"
-                    )
-                likelihood.deadline, converged = deadline, False
-                if likelihood is whole:
-                    _check_enough(search, len(numbers))
-                converged, numbers = search.run(near=stage > 0 and attempt == 0), search.numbers
+        converged = fitter.run(first, whole)
+        assert fitter.search is not None
         with suppress(OutOfTimeError):
-            warnings += _doubts(search, levels)
+            warnings += _doubts(fitter.search, levels)
     except OutOfTimeError:
-        converged = False
         warnings.append(
             f"The search was stopped after {seconds:g} s. These are the best levels that it found."
         )
+    assert fitter.search is not None
+    _check_enough(fitter.search, len(levels.guess))
     if not whole.whole:
         warnings.append(f"Only the latest {whole.events:,} events were used.")
-    if aside:
-        warnings.append(f"{aside:,} readings that the gates reject at these levels were left out.")
-    assert search.best is not None
-    spec = Spec.parse(history.blueprint.spec.to_json() | whole.setup(history.setup, search.numbers))
-    return Fit(spec.to_json(), search.best.total, converged, warnings)
+    if any(levels.differ_in(orjson.loads(text)) for text in whole.setups):
+        warnings.append(
+            "Model events changed the noise during this history, but one set of levels was fitted to it all."
+        )
+    if fitter.outliers:
+        warnings.append(f"{fitter.outliers:,} readings that the gates reject at these levels were left out.")
+    spec = Spec.parse(history.blueprint.spec.to_json() | whole.setup(history.setup, fitter.search.numbers))
+    return Fit(spec.to_json(), fitter.search.total, converged, warnings)
 
 
 def _check_enough(search: Search, count: int) -> None:

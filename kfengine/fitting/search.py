@@ -29,21 +29,26 @@ class Search:
         self.best: Score | None = None
         self.information = np.zeros((len(numbers), len(numbers)))
 
-    def _total(self) -> float:
+    @property
+    def total(self) -> float:
         return -math.inf if self.best is None else self.best.total
 
     def _try(self, numbers: Floats, margin: float = 0.0) -> float:
         """Move there if it is better by that margin. Returns the gain."""
         score = self._score(numbers) if np.abs(numbers).max() <= _BOUND else None
-        gain = -math.inf if score is None else score.total - self._total()
+        gain = -math.inf if score is None else score.total - self.total
         if gain > margin:
             self.numbers, self.best = numbers, score
         return gain
 
-    def begin(self) -> bool:
-        self.best = self._score(self.numbers)
-        for shift in (0.0, 20.0, -20.0) if self.best is None else ():
-            self._try(np.where(self._scales, shift, 0.0))
+    def begin(self, *others: Floats) -> bool:
+        """From the best of the numbers and these others, or failing all from anywhere that works."""
+        self._try(np.clip(self.numbers, -_BOUND / 2, _BOUND / 2))
+        for other in others:
+            self._try(other)
+        for shift in (-10.0, 0.0, 10.0, -20.0, 20.0):
+            if self.best is None:
+                self._try(np.where(self._scales, shift, 0.0))
         return self.best is not None
 
     def _rescale(self) -> None:
@@ -56,7 +61,7 @@ class Search:
 
     def _escape(self, index: int) -> bool:
         """Raise a level that is too small to matter until it does, and see whether that helps."""
-        start, origin, unit = self._total(), self.numbers, np.eye(len(self.numbers))[index]
+        start, origin, unit = self.total, self.numbers, np.eye(len(self.numbers))[index]
         low, high = 0.0, math.inf
         while high - low > _STRIDE / 2 and low < 2 * _BOUND:
             distance = 2 * low + _STRIDE if high == math.inf else (low + high) / 2
@@ -64,17 +69,22 @@ class Search:
             if gain > 1e-3:
                 break
             low, high = (low, distance) if gain < -1e-3 else (distance, high)
-        return self._total() > start
+        return self.total > start
 
-    def _stride(self, index: int) -> None:
-        """Go along one level in long steps, for as long as they help."""
-        unit = np.eye(len(self.numbers))[index]
-        for direction in (_STRIDE, -_STRIDE):
+    def _stride(self, unit: Floats, length: float) -> None:
+        """Go one way or the other in long steps, for as long as they help."""
+        for direction in (length, -length):
             steps = 0
             while self._try(self.numbers + direction * (1 + steps // 3) * unit, TELLING) > TELLING:
                 steps += 1
             if steps:
                 return
+
+    def roam(self) -> None:
+        """Get near the peak by strides alone, which steps in the score do not upset."""
+        for length in (_STRIDE, _STRIDE, _STRIDE / 2, _STRIDE / 2, _STRIDE / 4):
+            for unit in (self._scales.astype(float), *np.eye(len(self.numbers))[self._scales]):
+                self._stride(unit, length)
 
     def _slopes(self) -> Floats:
         """The gradient. Also sets the information, from each reading's own gradient."""
@@ -103,7 +113,7 @@ class Search:
                 step = np.clip(gradient / size**2, -_LONGEST_STEP, _LONGEST_STEP)
             if step @ gradient < NEGLIGIBLE:
                 return True
-            before, start = self.numbers, self._total()
+            before, start = self.numbers, self.total
             while (gain := self._try(before + step)) <= 0 and step @ gradient > NEGLIGIBLE:
                 step /= 4
             if gain <= 0:
@@ -113,7 +123,7 @@ class Search:
                 step *= 3
                 if self._try(before + step) <= 0:
                     break
-                gain = self._total() - start
+                gain = self.total - start
             moved, earlier, gradient = self.numbers - before, gradient, self._slopes()
             change, pushed = earlier - gradient, curvature @ moved
             if np.abs(moved).max() < 0.5 and change @ moved > 0 < pushed @ moved:
@@ -123,13 +133,15 @@ class Search:
                 curvature = self.information
         return False
 
-    def run(self, near: bool) -> bool:
-        """Returns whether it converged. `near` says that the numbers came from an earlier search."""
+    def run(self, warm: bool) -> bool:
+        """Returns whether it converged. `warm` says that the numbers came from an earlier search."""
+        assert self.best is not None
+        near = warm and 0.7 < self.best.nis.sum() / max(self.best.freedom, 1) < 1.4
         for attempt in range(6):
             if attempt or not near:
                 self._rescale()
-                for index in np.flatnonzero(self._scales).tolist():
-                    self._stride(index)
+                for unit in np.eye(len(self.numbers))[self._scales]:
+                    self._stride(unit, _STRIDE)
                 self._rescale()
             rested = self._climb()
             weak = np.flatnonzero(self._scales & (self.information.diagonal() < 0.25)).tolist()

@@ -14,7 +14,7 @@ from numba.experimental import structref
 
 from kfengine.kernels.jit import Floats, Ints, entry
 from kfengine.kernels.lanes import LANES
-from kfengine.kernels.layout import HOLDS, INNOVATION, INPUTS, NONLINEAR, STATES, VARYING, WIDEST
+from kfengine.kernels.layout import HOLDS, INNOVATION, INPUTS, NONLINEAR, RUN, STATES, VARYING, WIDEST
 
 Vector = Annotated[Floats, types.float64[::1]]
 Matrix = Annotated[Floats, types.float64[:, ::1]]
@@ -49,13 +49,13 @@ class Cursor:
 
     # The belief: one flat `state`, and views of it. The covariance is L Lᵀ + κ D Dᵀ as κ → ∞, over D's first
     # `rank` columns. U is Lᵀ with padded rows. `held` has, for each continuous sensor, the nanoseconds that
-    # its value still holds, then the value. `runs` counts each sensor's outliers in a row.
+    # its value still holds, then the value. `runs` has a row for each sensor's gate.
     state: Vector
     rank: Vector
     x: Vector
     u: Vector
     held: Vector
-    runs: Vector
+    runs: Matrix
     U: Matrix
     L: Annotated[Floats, types.float64[:, :]]
     D: Matrix
@@ -183,7 +183,7 @@ def open_cursor(
     held, D = 1 + n + p, len(state) - n * w
     runs, U = held + sizes[HOLDS], D - n * w
     c.state, c.rank, c.x, c.u = state, state[:1], state[1 : 1 + n], state[1 + n : held]
-    c.held, c.runs = state[held:runs], state[runs : runs + len(sensors)]
+    c.held, c.runs = state[held:runs], state[runs : runs + RUN * len(sensors)].reshape(len(sensors), RUN)
     c.U, c.D = state[U:D].reshape(n, w), state[D:].reshape(n, w)
     c.L = c.U[:, :n].T
 
@@ -196,7 +196,7 @@ def open_cursor(
     c.flipped, c.product, c.spare, c.W = narrow[0], narrow[1], narrow[2], narrow[3]
     c.root, c.square, c.H, c.R = squares[0], squares[1], squares[2], squares[3]
     c.residual, c.dx, c.gain, c.scale = vectors[0], vectors[1], vectors[2], vectors[3]
-    c.terms, c.vector, c.powers = vectors[4:], np.zeros(3 * span + 1), np.zeros(len(series))
+    c.terms, c.vector, c.powers = vectors[4:], np.zeros(3 * span + INNOVATION), np.zeros(len(series))
     indices = np.zeros(3 * size + 1 + size, np.int64)
     c.order, c.present = indices[size:], indices[:size]
     integrates = sizes[VARYING] or sizes[HOLDS] or sizes[NONLINEAR]

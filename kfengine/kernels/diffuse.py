@@ -51,6 +51,17 @@ def carry_unknown(c: Cursor, F: Floats) -> None:
 
 
 @inner
+def steady_unknown(c: Cursor, h: Floats, s: float) -> None:
+    """Take out of D the rounding that a reading sees, by its gain. A faster mode would make it grow."""
+    for j in range(int(c.rank[0])):
+        seen = 0.0
+        for i in range(c.n):
+            seen += h[i] * c.D[i, j]
+        for i in range(c.n):
+            c.D[i, j] -= c.gain[i] * seen / s if c.D[i, j] != 0.0 else 0.0
+
+
+@inner
 def fix_unknown(c: Cursor, h: Floats) -> bool:
     """If the unit-noise reading hᵀx sees an unknown direction, spend it on that, and leave K in `gain`."""
     D, L, K, M = c.D, c.L, c.gain, c.wide

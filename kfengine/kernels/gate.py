@@ -2,24 +2,30 @@
 
 import math
 
-from kfengine.kernels.cursor import Cursor
+from kfengine.kernels.cursor import MEAN, POINT, SHIFT, Cursor
 from kfengine.kernels.factors import set_diagonal, triangularize
 from kfengine.kernels.jit import Floats, inlined, inner
 from kfengine.kernels.lanes import copy
 from kfengine.kernels.layout import (
     CURVED,
+    DISPUTED,
     GATED,
+    IN_A_ROW,
     INNOVATION,
     LOG_LIKELIHOOD,
     NIS,
+    NONLINEAR,
     OK,
     OUTCOME,
     OUTLIER,
     OVERFLOW,
-    OVERLAPS,
     PATIENCE,
+    PROBATION,
+    RECOVER,
     RECOVERED,
+    SEES,
     SIZE,
+    UNBIASED,
     UNSCENTED,
     WIDEST,
     WITH_MATRIX,
@@ -27,36 +33,105 @@ from kfengine.kernels.layout import (
 from kfengine.kernels.unscented import restore_units
 from kfengine.kernels.update import correct, whiten
 
+_PROBATION, _ITERATIONS = 6.0, 100
 LOG_TWO_PI = math.log(2.0 * math.pi)
 
 
 @inner
-def _widen(c: Cursor, count: int, position: int) -> None:
-    """P ← P + g gᵀ, where g is the least move of the measured states that explains the whitened reading.
+def _loosen(c: Cursor, count: int, factor: float, position: int) -> None:
+    """Add `factor` times its own variance to each state that is correlated with a measured one.
 
-    The reading's NIS then falls below 1. `spare` holds the factor. Correlations play no part in g, or a step
-    in position would be taken for a burst of speed.
+    When a recovery does not hold, the fault is in a state that drives the measured ones, such as a speed.
     """
-    n, U, M, weakest = c.n, c.U, c.wide, math.inf
-    set_diagonal(U, 0.0)
+    n, U, M = c.n, c.U, c.wide
     for i in range(n):
+        variance, linked = 0.0, False
         for j in range(n):
-            M[i, j] = c.spare[j, i]
-            U[i, i] += M[i, j] ** 2
+            M[i, j], M[i, n + j] = U[j, i], 0.0
+            variance += U[j, i] ** 2
+        for k in range(count):
+            shared = 0.0
+            for j in range(n):
+                for m in range(c.sizes[UNBIASED]):
+                    shared += c.H[k, m] * U[j, m] * U[j, i]
+            linked = linked or shared != 0.0
+        if linked and i < c.sizes[UNBIASED]:
+            M[i, n + i] = math.sqrt(factor * variance)
+            if position < len(c.trace):
+                c.trace[position, 1 + 2 * n * (i + 1) + n + i] += factor * variance
+    triangularize(M, 2 * n, U, c.vector, c.order)
+
+
+@inner
+def _least_move(c: Cursor, count: int) -> float:
+    """Leave in `dx` the least move that explains the whitened reading, and return how far off that was.
+
+    Each state's move is measured in its own deviations, from the factor in `wide`. Correlations play no
+    part, or a step in position would be taken for a burst of speed. Nor do biases, which are small. Spoils U.
+    """
+    n, U, weakest, misfit = c.n, c.U, math.inf, 0.0
+    set_diagonal(U, 0.0)
+    for i in range(c.sizes[UNBIASED]):
+        for j in range(n):
+            U[i, i] += c.wide[i, j] ** 2
         U[i, i] = max(math.sqrt(U[i, i]), 1e-50)
     for k in range(count):
-        seen = 0.0
+        seen, misfit = 0.0, misfit + c.residual[k] ** 2
         for i in range(n):
             seen += abs(c.H[k, i]) * U[i, i]
         weakest = min(weakest, seen) if seen > 0.0 else weakest
     for i in range(n):
         U[i, i] *= 1e6 / weakest
     correct(c, count)
+    return misfit
+
+
+@inner
+def _widen(c: Cursor, position: int, sensor: int, t: float, kind: int, data: Floats, row: Floats) -> None:
+    """P ← P + g gᵀ, where x + g explains the reading, whose NIS then falls below 1.
+
+    Damped Gauss–Newton steps find x + g, in one if the sensor is linear. It is left in MEAN.
+    """
+    n, M, best, trial, step = c.n, c.wide, c.terms[MEAN], c.terms[POINT], c.terms[SHIFT]
     for i in range(n):
-        M[i, n] = c.dx[i]
+        best[i], step[i] = c.x[i], 0.0
+        for j in range(n):
+            M[i, j] = c.U[j, i]
+    least = math.inf
+    for _ in range(_ITERATIONS):
+        for i in range(n):
+            trial[i] = best[i] + step[i]
+        status, count = whiten(c, sensor, t, kind, data, trial, row, False)
+        misfit = _least_move(c, count) if status == OK else math.inf
+        for i in range(n):
+            best[i], step[i] = (trial[i], c.dx[i]) if misfit < least else (best[i], step[i] / 2)
+        least = min(least, misfit)
+        if least < 1e-6:
+            break
+    for i in range(n):
+        M[i, n] = best[i] - c.x[i]
         if position < len(c.trace):
-            c.trace[position, 1 + n + i] = c.dx[i]
-    triangularize(M, n + 1, U, c.vector, c.order)
+            c.trace[position, 1 + n + i] = M[i, n]
+    triangularize(M, n + 1, c.U, c.vector, c.order)
+
+
+@inner
+def _relinearize(c: Cursor, sensor: int, t: float, kind: int, data: Floats) -> None:
+    """Whiten the reading again, with the sensor linearized where `_widen` found that it fits."""
+    _, count = whiten(c, sensor, t, kind, data, c.terms[MEAN], c.vector, False)
+    for k in range(count):
+        for i in range(c.n):
+            c.residual[k] += c.H[k, i] * (c.terms[MEAN, i] - c.x[i])
+
+
+@inner
+def _states_seen(c: Cursor, sensor: int, count: int, least: float) -> int:
+    """As bits, the states behind the components that had at least that share of the NIS."""
+    bits = 0
+    for i in range(count):
+        if not c.residual[i] ** 2 < least:
+            bits |= c.sensors[sensor, SEES + c.present[i]]
+    return bits
 
 
 @inlined
@@ -67,7 +142,9 @@ def measure(c: Cursor, position: int, sensor: int, t: float, kind: int, data: Fl
         status, count = whiten(c, sensor, t, kind, data, x, row, unscented)
         if status != OK or count == 0:
             return status
-        gate = math.inf if row[OUTCOME] == RECOVERED else c.gates[sensor, count]
+        if row[OUTCOME] == RECOVERED:
+            _relinearize(c, sensor, t, kind, data)
+        gate = math.inf if row[OUTCOME] == RECOVERED else -1.0 if kind & RECOVER else c.gates[sensor, count]
         if unscented or gate < math.inf:
             copy(c.U, 0, c.spare, 0, size)
         if unscented:
@@ -86,22 +163,33 @@ def measure(c: Cursor, position: int, sensor: int, t: float, kind: int, data: Fl
         if nis <= gate:
             break
         copy(c.spare, 0, c.U, 0, size)
-        if runs[sensor] < c.sensors[sensor, PATIENCE]:
-            runs[sensor] += 1
+        if runs[sensor, IN_A_ROW] < c.sensors[sensor, PATIENCE] and not kind & RECOVER:
+            runs[sensor, IN_A_ROW] += 1
+            runs[sensor, DISPUTED] = _states_seen(c, sensor, count, 0.25 * nis / count)
             row[OUTCOME] = OUTLIER
             return OK
-        status, count = whiten(c, sensor, t, kind, data, x, row, False)
+        # Points spread over so wide a covariance would say nothing about the sensor near the reading.
+        unscented = False
+        status, count = whiten(c, sensor, t, kind, data, x, row, unscented)
         if status != OK:
             return status
-        _widen(c, count, position)
-        row[OUTCOME] = RECOVERED
+        if runs[sensor, PROBATION] > 0:
+            curved = c.sizes[NONLINEAR] != 0 or c.sensors[sensor, CURVED] != 0
+            _loosen(c, count, min(nis, 100.0 if curved else 1e16), position)
+        _widen(c, position, sensor, t, kind, data, row)
+        row[OUTCOME], runs[sensor, IN_A_ROW], runs[sensor, PROBATION] = RECOVERED, 0.0, _PROBATION
     if unscented:
         restore_units(c)
     for i in range(n):
         x[i] += c.dx[i]
     for i in range(n if position < len(c.trace) else 0):
         c.trace[position, 1 + i] = c.dx[i]
-    for other in range(len(runs) if c.sizes[GATED] else 0):
-        if c.sensors[sensor, OVERLAPS + other]:
-            runs[other] = 0.0
+    if c.sizes[GATED] or runs[sensor, PROBATION] > 0:
+        vouched, runs[sensor, PROBATION] = (
+            _states_seen(c, sensor, count, 0.0),
+            max(runs[sensor, PROBATION] - 1, 0.0),
+        )
+        for other in range(len(runs)):
+            if vouched & int(runs[other, DISPUTED]):
+                runs[other, IN_A_ROW] = 0.0
     return OK

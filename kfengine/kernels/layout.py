@@ -5,9 +5,10 @@ from typing import NamedTuple
 from kfengine.kernels.jit import Floats, Ints
 
 # Entries of Model.sizes. DEPTH is the longest chain of states that feed one another, or FINITE where the
-# series ends by itself. TIMED says that the dynamics or a continuous sensor depend on t.
+# series ends by itself. TIMED says that the dynamics or a continuous sensor depend on t. The states
+# before UNBIASED are not sensors' biases.
 STATES, INPUTS, NOISES, WIDEST, HOLDS, DEPTH, DISCRETE, VARYING = range(8)
-NOISE_VARIES, TIMED, NONLINEAR, UNSCENTED, GATED, ANGLED = range(8, 14)
+NOISE_VARIES, TIMED, NONLINEAR, UNSCENTED, GATED, ANGLED, UNBIASED = range(8, 15)
 FINITE = -1
 
 # Model.matrices: these, then H and R for each sensor. All are padded to one square size. The first entry
@@ -15,8 +16,13 @@ FINITE = -1
 DYNAMICS, INPUT_GAIN, NOISE_GAIN, NOISE, SCALARS, SENSOR_MATRICES = range(6)
 
 # Columns of Model.sensors. HOLD_AT places a continuous sensor in `held`, and is SAMPLED otherwise. CURVED
-# marks one with expressions. From OVERLAPS on, a flag for each sensor says that the two share a state.
-SIZE, HOLD_AT, MAX_HOLD, SENSOR_VARIES, CURVED, PATIENCE, OVERLAPS = range(7)
+# marks one with expressions. From SEES on, each component has the states that it depends on, as bits.
+SIZE, HOLD_AT, MAX_HOLD, SENSOR_VARIES, CURVED, PATIENCE, SEES = range(7)
+# A double must hold those bits, so states this far apart share one.
+STATE_BITS = 52
+# Columns of `runs`: a sensor's outliers in a row, the states that the last one disputed, and for how many
+# more readings a recovery counts as recent.
+IN_A_ROW, DISPUTED, PROBATION, RUN = range(4)
 SAMPLED = -1
 
 # Rows of Model.programs: the expressions in t, the derivatives, then each sensor's. A row has its range in
@@ -30,6 +36,8 @@ BEGIN, END, SOURCE, OUTPUTS = range(4)
 TIME, SEQ, KIND, SENSOR, OFFSET, STAMP = range(6)
 MEASUREMENT, INPUT, MODEL, WITH_STD, WITH_COVARIANCE, WITH_MATRIX = 1, 2, 4, 8, 16, 32
 GEODETIC, RESET, RETRACT, ADVANCE = 64, 128, 256, 0
+# Never stored: the reading is taken as a recovery, gate or no gate.
+RECOVER = 512
 
 # A row of output is this head, the innovation, the same whitened, x, the undetermined flags, and P.
 # A brief row ends before x.

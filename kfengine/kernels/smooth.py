@@ -81,10 +81,24 @@ def _gather_unknown(M: Floats, i: int, first: int, stop: int) -> int:
 
 
 @inner
+def _lead_with_unknown(M: Floats, i: int, first: int, stop: int, sizes: Floats) -> None:
+    """Bring up the row in which unknowns most outweigh noise, so that no pivot is mere rounding."""
+    best, score = i, 0.0
+    for r in range(i, len(sizes)):
+        for j in range(first, stop):
+            if abs(M[r, j]) > score * (sizes[r] + 1e-150):
+                best, score = r, abs(M[r, j]) / (sizes[r] + 1e-150)
+    sizes[i], sizes[best] = sizes[best], sizes[i]
+    for j in range(M.shape[1] if best != i else 0):
+        M[i, j], M[best, j] = M[best, j], M[i, j]
+
+
+@inner
 def _step_back(c: Cursor, position: int, M: Floats, sizes: Floats) -> None:
     n = c.n
     width, noises, unknowns, used = _stack(c, position, M, sizes), 2 * n + 1, 3 * n + 2, 0
     for i in range(n):
+        _lead_with_unknown(M, i, unknowns, min(width, unknowns + n), sizes)
         pivot, first = _gather_unknown(M, i, unknowns, min(width, unknowns + n)), used
         if pivot < 0:
             reflect(M, i, used, noises, c.vector, c.order)

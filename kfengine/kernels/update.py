@@ -3,7 +3,7 @@
 import math
 
 from kfengine.kernels.cursor import Cursor
-from kfengine.kernels.diffuse import fix_unknown
+from kfengine.kernels.diffuse import fix_unknown, steady_unknown
 from kfengine.kernels.factors import absorb, cholesky
 from kfengine.kernels.jit import Floats, inlined, inner
 from kfengine.kernels.lanes import LANES, fused, load, only, splat, store, times, total
@@ -126,6 +126,8 @@ def correct(c: Cursor, count: int) -> tuple[bool, float, float]:
             fixed = True
         else:
             s = absorb(c.U, H, i, gain)
+            if c.rank[0] > 0:
+                steady_unknown(c, H[i], s)
             residual[i] = v = v / s
             nis += v * v
             product, log = _multiplied(product, log, s * c.R[i, i])

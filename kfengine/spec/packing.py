@@ -1,6 +1,7 @@
 """Laying an augmented system out as the arrays that the kernels read."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -121,7 +122,13 @@ def _turns(spec: Spec, system: Augmented, size: int) -> Floats:
         if units is not None and len(units) != wanted:
             detail = f"sensors.{name}.angles takes {wanted}, null for what is no angle, but got {len(units)}."
             raise InvalidError(detail, f"sensors.{name}.angles")
-        units = units or [angles.get(state) for state in sensor.observes or ()]
+        if units is None:
+            # A component that is just one of the model's states is an angle if that is.
+            H = system.parts[4 + 2 * system.sensors[name].index].numbers[:, : system.sensors[name].bias_at]
+            plain = (np.count_nonzero(H, axis=1) == 1) & (H.max(axis=1) == 1)
+            units = [
+                angles.get(system.states[h.argmax()]) if ok else None for h, ok in zip(H, plain, strict=True)
+            ]
         row[: len(units)] = [_TURNS[unit] for unit in units]
     return turns
 
@@ -141,23 +148,40 @@ def _gates(spec: Spec, widest: int) -> Floats:
     return gates
 
 
+def _bits(states: Iterable[int]) -> int:
+    return sum({1 << state % layout.STATE_BITS for state in states})
+
+
+def _seen(H: Entries, program: _Program) -> list[int]:
+    """The states on which each of a sensor's components depends."""
+    n, registers = H.numbers.shape[1], list[int]()
+    for operation, left, right in program.builder.finish()[0].tolist():
+        if operation > tape.VARIABLE:
+            registers.append(registers[left] | registers[right])
+        else:
+            registers.append(_bits([left] if operation == tape.VARIABLE and left < n else []))
+    seen = [_bits(np.flatnonzero(row).tolist()) for row in H.numbers]
+    for i, bits in [
+        *((i, _bits([j])) for i, j, _ in H.expressions),
+        *enumerate(registers[r] for r in program.outputs),
+    ]:
+        seen[i] |= bits
+    # A component that sees no state may be given a matrix with each reading.
+    return [bits or _bits(range(n)) for bits in seen]
+
+
 def _sensor_table(spec: Spec, system: Augmented, targets: Ints, programs: list[_Program]) -> tuple[Ints, int]:
     """The kernels' table of sensors, and the room that their held values need."""
-    rows, seen, holds = [], [], 0
+    widest, holds = max(sensor.size for sensor in system.sensors.values()), 0
+    table = np.zeros((len(programs), layout.SEES + widest), np.int64)
     varying = set(((targets[:, 1] - layout.SENSOR_MATRICES) // 2).tolist())
     for sensor, given, program in zip(system.sensors.values(), spec.sensors.values(), programs, strict=True):
-        H, code = system.parts[4 + 2 * sensor.index], program.builder.finish()[0]
-        states = {*np.flatnonzero(H.numbers.any(axis=0)).tolist(), *(j for _, j, _ in H.expressions)}
-        seen.append(
-            states | {i for op, i, _ in code.tolist() if op == tape.VARIABLE and i < len(system.states)}
-        )
         hold = holds if sensor.continuous else layout.SAMPLED, duration_ns(given.max_hold or 0)
-        flags = sensor.index in varying, bool(program.outputs)
-        rows.append([sensor.size, *hold, *flags, given.gate_patience or _FOR_EVER])
+        flags = sensor.index in varying, bool(program.outputs), given.gate_patience or _FOR_EVER
+        row = [sensor.size, *hold, *flags, *_seen(system.parts[4 + 2 * sensor.index], program)]
+        table[sensor.index, : len(row)] = row
         holds += (1 + sensor.size) * sensor.continuous
-    for i, row in enumerate(rows):
-        row += [i == j or bool(seen[i] & other) for j, other in enumerate(seen)]
-    return np.array(rows, np.int64), holds
+    return table, holds
 
 
 def _series(matrices: Floats, n: int, p: int, q: int, step: float | None, used: bool) -> tuple[Floats, int]:
@@ -211,6 +235,7 @@ def pack(spec: Spec, system: Augmented, limits: Limits) -> tuple[layout.Model, l
         layout.UNSCENTED: spec.method == "ukf",
         layout.GATED: np.isfinite(gates).any(),
         layout.ANGLED: turns[-1].any(),
+        layout.UNBIASED: min(sensor.bias_at or n for sensor in system.sensors.values()),
     }
     flags = np.array([sizes[index] for index in range(len(sizes))], np.int64)
     model = layout.Model(flags, table, matrices, series, code, constants, targets, programs, gates, turns)

@@ -82,6 +82,9 @@ class HistoryItem(Surprise):
     value: list[float | None] | None = None
     metres: list[float | None] | None = None
     std: list[float] | None = None
+    noise_covariance: Matrix | None = None
+    matrix: Matrix | None = None
+    origin: Position | None = None
 
 
 class HistoryPage(BaseModel):
@@ -99,13 +102,14 @@ class Session(BaseModel):
     origin: Position | None = None
 
 
-class DamagedSession(BaseModel):
-    id: str
+class Damaged(BaseModel):
+    id: str | None = None
+    name: str | None = None
     error: Cause
 
 
 class SessionPage(BaseModel):
-    items: list[Session | DamagedSession]
+    items: list[Session | Damaged]
     next: str | None
 
 
@@ -116,7 +120,7 @@ class Template(BaseModel):
 
 
 class TemplatePage(BaseModel):
-    items: list[Template]
+    items: list[Template | Damaged]
     next: str | None
 
 

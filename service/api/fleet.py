@@ -1,6 +1,5 @@
 """Templates, and events for many sessions at once."""
 
-from contextlib import suppress
 from typing import Any
 
 import orjson
@@ -12,7 +11,7 @@ from service.api.documents import described
 from service.api.http import Limit, read_body, reply, service_of
 from service.api.problems import problem
 from service.api.rest import answer
-from service.errors import UnknownTemplateError
+from service.errors import DamagedError, UnknownTemplateError
 from service.sessions.catalog import TEMPLATES
 from service.wire import check_batch
 
@@ -54,8 +53,12 @@ async def list_templates(
     catalog, items = service_of(request).catalog, []
     names, following = await catalog.names(TEMPLATES, prefix, cursor, limit)
     for name in names:
-        with suppress(UnknownTemplateError):
+        try:
             items.append(_template(name, await catalog.template(name)))
+        except DamagedError as error:
+            items.append({"name": name, "error": error.to_json()})
+        except UnknownTemplateError:
+            continue
     return reply({"items": items, "next": following})
 
 

@@ -1,5 +1,6 @@
 """What every request and socket passes first: who may come in, how many, and how long they took."""
 
+import asyncio
 import hashlib
 import hmac
 import ipaddress
@@ -96,7 +97,7 @@ class Guard:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan" or scope["path"] in _PROBES:
             return await self._app(scope, receive, send)
-        start, status, app = perf_counter(), 500, self._app
+        start, status, app = perf_counter(), 0, self._app
         try:
             self._admit(scope)
         except Error as error:
@@ -110,8 +111,15 @@ class Guard:
         self._open += 1
         try:
             await app(scope, receive, noting if scope["type"] == "http" else send)
+        except asyncio.CancelledError:
+            # Only a server that is stopping cancels a request.
+            if status or scope["type"] != "http":
+                raise
+            await problem(UnavailableError("The server is stopping. Ask again.").to_json())(
+                scope, receive, noting
+            )
         finally:
             self._open -= 1
             if scope["type"] == "http":
                 route = getattr(scope.get("route"), "name", None) or "other"
-                metrics.REQUESTS.labels(route, status).observe(perf_counter() - start)
+                metrics.REQUESTS.labels(route, status or 500).observe(perf_counter() - start)

@@ -1,5 +1,6 @@
 """The one place that turns errors into statuses, problem documents and close codes."""
 
+import logging
 from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
@@ -10,6 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, HTTPConnection
 
 from kfengine import Error, InvalidError
+from service.errors import DamagedError
 from service.wire import encode
 
 SESSION_DELETED = 4404
@@ -37,7 +39,9 @@ def problem(
     )
 
 
-async def _handle(_: HTTPConnection, error: Exception) -> Response:
+async def _handle(connection: HTTPConnection, error: Exception) -> Response:
+    if isinstance(error, DamagedError):
+        logging.getLogger("kfengine").error("Stored data is damaged", extra={"path": connection.url.path})
     if isinstance(error, HTTPException):
         code = HTTPStatus(error.status_code).name.lower()
         document = {"code": code, "detail": f"{error.detail}. The routes are listed at /docs.", "field": None}

@@ -4,6 +4,7 @@ from typing import Any
 from uuid import uuid4
 
 from fastapi import APIRouter, Request, Response
+from fastapi.responses import StreamingResponse
 
 from kfengine.results import CovarianceForm
 from service.api.documents import described
@@ -12,7 +13,7 @@ from service.api.problems import problem
 from service.sessions.live import unknown
 from service.sessions.session import is_id
 from service.sessions.writer import Job
-from service.wire import check_batch
+from service.wire import check_batch, encode_slowly, is_large
 
 router = APIRouter(prefix="/v1/sessions", tags=["sessions"])
 
@@ -20,7 +21,11 @@ router = APIRouter(prefix="/v1/sessions", tags=["sessions"])
 def answer(body: Any, results: list[dict[str, Any]]) -> Response:
     """An array gets its results, and a lone event its result or its problem."""
     if isinstance(body, list):
-        return reply(results)
+        return (
+            StreamingResponse(encode_slowly(results), media_type="application/json")
+            if is_large(results)
+            else reply(results)
+        )
     return problem(results[0]["error"]) if results[0]["status"] == "refused" else reply(results[0])
 
 

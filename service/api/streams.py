@@ -12,7 +12,7 @@ from kfengine.results import CovarianceForm
 from service.api.http import service_of
 from service.api.sockets import GONE, accept, serve
 from service.sessions.writer import Job
-from service.wire import check_batch, decode, encode
+from service.wire import check_batch, decode, encode, encode_slowly, is_large
 
 router = APIRouter(prefix="/v1")
 
@@ -74,7 +74,11 @@ class _Stream:
             replies = await self._replies(frames)
             try:
                 for reply in replies if listening else ():
-                    await self._socket.send({"type": "websocket.send", "text": encode(reply).decode()})
+                    if type(reply) is list and is_large(reply):
+                        text = "".join([piece.decode() async for piece in encode_slowly(reply)])
+                    else:
+                        text = encode(reply).decode()
+                    await self._socket.send({"type": "websocket.send", "text": text})
             except GONE:
                 listening = False
 

@@ -28,23 +28,25 @@ async def _until_closed(socket: WebSocket) -> None:
         pass
 
 
-async def _follow(socket: WebSocket, id: str, watcher: Watcher, form: str, deleted: asyncio.Event) -> None:
+async def _follow(
+    socket: WebSocket, id: str, watcher: Watcher, form: CovarianceForm, deleted: asyncio.Event
+) -> None:
     service, uid, sent = service_of(socket), None, -1
     while True:
         watcher.wake.clear()
-        update = watcher.pending.pop(id, None)
-        if update is None:
-            try:
-                found, update = await service.reader.update(id)
-            except UnknownSessionError:
-                return deleted.set()
-            except (UnavailableError, DamagedError):
-                await asyncio.sleep(1)
-                continue
-            if found != (uid := uid or found):
-                return deleted.set()
-        if update is not None and update.version[1] > sent:
-            sent = update.version[1]
+        try:
+            update = watcher.pending.pop(id, None) or await service.reader.update(id)
+        except UnknownSessionError:
+            return deleted.set()
+        except DamagedError as error:
+            return await socket.send_text(encode(refusal(error)).decode())
+        except UnavailableError:
+            await asyncio.sleep(1)
+            continue
+        if update.uid != (uid := uid or update.uid):
+            return deleted.set()
+        if update.is_news(uid, sent):
+            sent = update.seq
             await socket.send_text(update.frame(form, named=False))
         if service.store.shared:
             with suppress(TimeoutError):
@@ -96,12 +98,12 @@ async def watch(
 
 async def _look_up(service: Service, id: str) -> Update | None:
     try:
-        return (await service.reader.update(id))[1]
+        return await service.reader.update(id)
     except (UnknownSessionError, DamagedError):
         return None
 
 
-async def _follow_all(socket: WebSocket, watcher: Watcher, form: str) -> None:
+async def _follow_all(socket: WebSocket, watcher: Watcher, form: CovarianceForm) -> None:
     """Each matching session's estimate, a page at a time, with the changes in between and after."""
     service, pending = service_of(socket), watcher.pending
     sent: dict[str, tuple[str, int]] = {}
@@ -118,8 +120,8 @@ async def _follow_all(socket: WebSocket, watcher: Watcher, form: str) -> None:
             for id in list(pending):
                 if (update := pending.pop(id) or await _look_up(service, id)) is None:
                     sent.pop(id, None)
-                elif id not in sent or sent[id][0] != update.version[0] or sent[id] < update.version:
-                    sent[id] = update.version
+                elif update.is_news(*sent.get(id, (None, -1))):
+                    sent[id] = update.uid, update.seq
                     await socket.send_text(update.frame(form, named=True))
                 await asyncio.sleep(0)
         except UnavailableError:

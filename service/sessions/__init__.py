@@ -1,5 +1,7 @@
 """Live sessions: loading them, writing to them durably, and telling their watchers."""
 
+import asyncio
+
 from service.sessions.catalog import Catalog
 from service.sessions.live import Live
 from service.sessions.reader import Reader
@@ -22,5 +24,6 @@ class Service:
 
     async def finish(self) -> None:
         """Wait for the writes that are under way."""
+        asyncio.get_running_loop().call_later(1, self.writer.hurry)
         await self.writer.finish()
         self.live.threads.close()

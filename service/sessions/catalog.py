@@ -120,8 +120,9 @@ class Catalog:
 
     async def delete(self, id: str) -> None:
         """Works on a damaged session too, since it reads none of it."""
+        self._live.find(id).doomed = True
         async with self._live.holding(id) as session:
-            session.ledger = None
+            session.ledger, session.doomed = None, False
             if not (is_id(id) and await self._remove(session.key)):
                 raise unknown(id)
             self.unreserve()

@@ -37,37 +37,29 @@ class Reader:
                 self._copies.clear()
         return await (pool or self._threads.querying)(question, await self.history(id))
 
-    async def _predicting(self, ledger: Ledger, job: Callable[[], Answer]) -> Answer:
+    async def _predicted(self, ledger: Ledger, predict: Callable[[], Estimate]) -> Estimate:
         quick = ledger.timeline.system.event_seconds < QUICK_SECONDS
-        return job() if quick else await self._threads.filtering(job)
+        return predict() if quick else await self._threads.querying(predict)
 
     async def estimate(self, id: str, at: Any, smooth: bool, segment: int | None) -> Estimate:
         async with self._live.reading(id) as (_, ledger):
-            if at is None:
-                estimate = history.estimate(ledger, None, smooth, segment)
-            else:
-                estimate = await self._predicting(
-                    ledger, lambda: history.estimate(ledger, at, smooth, segment)
-                )
-        if estimate is not None:
-            return estimate
-        return await self.ask(id, lambda past: past.estimate(at, smooth, segment))
+            predict = history.prediction(ledger, at, smooth, segment)
+        if predict is None:
+            return await self.ask(id, lambda past: past.estimate(at, smooth, segment))
+        return predict() if at is None else await self._predicted(ledger, predict)
 
-    async def update(self, id: str) -> tuple[str, Update | None]:
-        """What tells the session from others that have had its id, and its newest estimate."""
+    async def update(self, id: str) -> Update:
         async with self._live.reading(id) as (session, ledger):
-            estimate = ledger.estimate()
-            return session.uid, None if estimate is None else Update(session, estimate)
+            return Update(session, ledger)
 
     async def prediction(self, id: str) -> Estimate | None:
         """For the newest time, plus the wall time since that arrived."""
         async with self._live.reading(id) as (session, ledger):
-            timeline, blueprint = ledger.timeline, ledger.blueprint
-            if timeline.newest is None:
+            newest, step = ledger.timeline.newest, ledger.blueprint.system.step
+            if newest is None:
                 return None
             ahead = round(max(time() - session.arrived, 0) * 1e6) * 1000
-            if blueprint.system.step is not None:
-                ahead = round(ahead // (blueprint.system.step * 1e9) * blueprint.system.step * 1e9)
-            at = min(timeline.newest + ahead, LATEST)
-            row = await self._predicting(ledger, lambda: timeline.estimate(at))
-            return Estimate(blueprint.columns, row, ledger.seq, at, timeline.origin)
+            if step is not None:
+                ahead = round(ahead // (step * 1e9) * step * 1e9)
+            predict = ledger.prediction(min(newest + ahead, LATEST))
+        return await self._predicted(ledger, predict)

@@ -21,19 +21,14 @@ class Session:
     """Whoever holds it may change the ledger, and must commit that or forget the ledger before letting go.
 
     So everyone else sees only what is stored. `wary` counts down the writes for which another replica is
-    expected to have written too.
+    expected to have written too. `doomed` asks the holder to make way for a deletion.
     """
-
-    __slots__ = (
-        "_jump", "_newest", "_turns", "arrived", "events", "first_block", "head", "held", "id", "jobs", "key",
-        "ledger", "records", "size", "uid", "wary",
-    )  # fmt: skip
 
     def __init__(self, id: str) -> None:
         self.id, self.key, self.uid = id, PREFIX + id, ""
         self.ledger: Ledger | None = None
         self.head = self.size = self.wary = self.records = self.events = self.first_block = 0
-        self.arrived, self.held = 0.0, False
+        self.arrived, self.held, self.doomed = 0.0, False, False
         self.jobs: list[Any] = []
         self._turns: deque[asyncio.Future[None]] | None = None
         self._jump: int | None = None

@@ -4,23 +4,31 @@ import asyncio
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
-from kfengine import Estimate
 from kfengine.ledger import Ledger
+from kfengine.results import CovarianceForm
 from service.sessions.session import PREFIX, Session
 from service.store.base import Store
 from service.wire import encode
 
 
 class Update:
-    """A session's newest estimate, encoded once however many are sent it."""
+    """A session's newest estimate, encoded once however many are sent it.
 
-    def __init__(self, session: Session, estimate: Estimate) -> None:
-        self.id, self.version, self._estimate = session.id, (session.uid, estimate.seq), estimate
+    Where a retraction has left no estimate, it has only the seq. Before any event there is nothing to send.
+    """
+
+    def __init__(self, session: Session, ledger: Ledger) -> None:
+        self.id, self.uid, self.seq, newest = session.id, session.uid, ledger.seq, ledger.timeline.newest
+        self._predict = None if newest is None else ledger.prediction(newest)
         self._frames: dict[tuple[str, bool], str] = {}
 
-    def frame(self, form: str, named: bool) -> str:
+    def is_news(self, uid: str | None, seq: int) -> bool:
+        """Whether to send it to a watcher that was last sent that."""
+        return (self._predict is not None or self.seq > 0) and (uid != self.uid or seq < self.seq)
+
+    def frame(self, form: CovarianceForm, named: bool) -> str:
         if (form, named) not in self._frames:
-            document = self._estimate.to_json(form)  # type: ignore[arg-type]
+            document = {"seq": self.seq} if self._predict is None else self._predict().to_json(form)
             self._frames[form, named] = encode(
                 {"session": self.id} | document if named else document
             ).decode()
@@ -63,8 +71,8 @@ class Hub:
             *self._watchers.get(id, ()),
             *(w for w in self._watchers.get(None, ()) if id.startswith(w.prefix)),
         ]
-        if watchers and (estimate := ledger.estimate()) is not None:
-            update = Update(session, estimate)
+        if watchers:
+            update = Update(session, ledger)
             for watcher in watchers:
                 watcher.offer(id, update)
 

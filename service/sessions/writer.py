@@ -3,16 +3,17 @@
 import asyncio
 import logging
 import random
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
+from functools import partial
 from time import monotonic, perf_counter
 from typing import Any
 
-from kfengine import Error, InvalidError
+from kfengine import Error, InvalidError, TooCostlyError
 from kfengine.batches import apply_all, refusal
 from kfengine.ledger import Ledger
 from service import metrics
-from service.errors import UnavailableError
+from service.errors import DamagedError, UnavailableError
 from service.sessions.catalog import Catalog, bad_id, contended
 from service.sessions.live import Live, MissingBlockError, unknown
 from service.sessions.session import Session, is_id
@@ -37,11 +38,18 @@ class Job:
     results: list[dict[str, Any]] = field(default_factory=list)
     error: Error | None = None
 
-    def advance(self, ledger: Ledger, deadline: float | None) -> bool:
-        """Apply the events that are left, or with a deadline the quick ones. Returns whether that was all."""
+    def advance(self, ledger: Ledger, deadline: float) -> bool:
+        """Apply those of the events left that are quick. Returns whether that was all."""
         left = self.events[len(self.results) :] if self.results else self.events
         self.results += apply_all(ledger, left, self.form, self.measurements_only, deadline)
         return len(self.results) == len(self.events)
+
+    def complete(self, ledger: Ledger, objection: Callable[[], Error | None]) -> None:
+        """Apply the rest, however slow. Once there is an objection, it refuses those that remain."""
+        left = self.events[len(self.results) :]
+        self.results += apply_all(ledger, left, self.form, self.measurements_only, None, objection)
+        if len(self.results) < len(self.events) and (error := objection()) is not None:
+            self.results += [refusal(error, event) for event in self.events[len(self.results) :]]
 
     def answers(self) -> list[dict[str, Any]]:
         return self.results if self.error is None else [refusal(self.error, event) for event in self.events]
@@ -51,6 +59,7 @@ class Writer:
     def __init__(self, live: Live, hub: Hub, catalog: Catalog) -> None:
         self._live, self._hub, self._catalog, self._store = live, hub, catalog, live.store
         self._tasks: set[asyncio.Task[None]] = set()
+        self._stopping = False
 
     async def write(self, job: Job) -> list[dict[str, Any]]:
         await self.write_all([job])
@@ -133,6 +142,10 @@ class Writer:
         task.add_done_callback(self._tasks.discard)
         return task
 
+    def hurry(self) -> None:
+        """Refuse the rest of any long batch, so that the server can stop."""
+        self._stopping = True
+
     async def finish(self) -> None:
         while self._tasks:
             await asyncio.wait(self._tasks)
@@ -174,6 +187,17 @@ class Writer:
         finally:
             self._live.release(session)
 
+    def _objection(self, session: Session, began: float) -> Error | None:
+        if session.doomed:
+            return unknown(session.id)
+        if self._stopping:
+            return UnavailableError("The server is stopping. Send this again.")
+        if monotonic() - began > (limit := self._live.settings.max_batch_seconds):
+            return TooCostlyError(
+                f"The events before this one took the limit of {limit:g} s. Send this again."
+            )
+        return None
+
     async def _attempt(self, session: Session, jobs: list[Job]) -> bool:
         """False if another replica wrote first."""
         live, ledger, reserved = self._live, session.ledger, False
@@ -188,7 +212,9 @@ class Writer:
                 if ledger is None:
                     job.error = unknown(job.id)
                 elif not job.advance(ledger, perf_counter() + _TURN_SECONDS):
-                    await live.threads.filtering(job.advance, ledger, None)
+                    await live.threads.filtering(
+                        job.complete, ledger, partial(self._objection, session, monotonic())
+                    )
             if ledger is None:
                 return True
             [outcome] = await self._commit([(session, ledger)])
@@ -259,9 +285,13 @@ class Writer:
                     return
                 session.ledger = None
                 if ledger.blueprint.keep is not None:
-                    await self._live.threads.filtering(ledger.forget)
+                    try:
+                        await self._live.threads.filtering(ledger.forget)
+                    except DamagedError:
+                        _log.error("Old history is damaged, so keep cannot free it", extra={"session": id})
                 [head] = await self._store.append([write := session.snapshot(ledger)])
-            except Error:
+            except Error as error:
+                _log.warning("A snapshot failed", extra={"session": id, "cause": error.detail})
                 return
             if isinstance(head, int):
                 session.stored(ledger, write, head)

@@ -21,7 +21,7 @@ def assert_matches(got, expected, tolerance):
     for key, value in expected.items():
         if isinstance(value, dict):
             assert_matches(got[key], value, tolerance)
-        elif key == "schedule":
+        elif key in ("schedule", "items"):
             for pair in zip(got[key], value, strict=True):
                 assert_matches(*pair, tolerance)
         elif key in ("time", "seq") or np.asarray(value).dtype.kind not in "fi":
@@ -44,6 +44,8 @@ def test_scenario_gives_its_answers(server, case, route):
         for step in case["steps"]:
             if "estimate" in step:
                 got = remote.estimate(**step["estimate"])
+            elif "history" in step:
+                got = remote.get("history", **step["history"])
             else:
                 got = remote.send([step["send"]])[0] if route == "rest" else ask(socket, step["send"])
             assert_matches(got, step.get("expect", {}), case.get("tolerance", 1e-9))

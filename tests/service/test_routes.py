@@ -126,8 +126,8 @@ def test_openapi_has_a_schema_and_example_for_every_body(server):
         document["components"]["schemas"]
     )
     for path in document["paths"].values():
-        for method, operation in path.items():
+        for operation in path.values():
             bodies = [reply for status, reply in operation["responses"].items() if status != "204"]
-            for body in bodies + ([operation["requestBody"]] if method in ("put", "post") else []):
-                [content] = body["content"].values()
-                assert content["schema"] and content["example"]
+            for body in bodies + ([operation["requestBody"]] if "requestBody" in operation else []):
+                assert body["content"]
+                assert all(content["schema"] and content["example"] for content in body["content"].values())
