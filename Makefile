@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 .PHONY: run test lint bench setup
 
 run: .venv/.run
-	$(BIN)/kfengine serve --memory --port $(PORT)
+	$(BIN)/kfengine serve --demo --port $(PORT)
 
 test: setup
 	$(BIN)/python -m pytest

@@ -26,9 +26,8 @@ $b build --isolation chroot --pull=never --format docker --build-arg BASE=localh
 
 container=$($b from --pull=never localhost/kfengine)
 port=$(python3 -c 'import socket; s = socket.create_server(("127.0.0.1", 0)); print(s.getsockname()[1])')
-install -d -o 10001 "$work/data"
 # It shares this machine's network, so it is told to stay on loopback.
-run="$b run --isolation chroot -v $work/data:/data -e KFENGINE_HOST=127.0.0.1 -e KFENGINE_PORT=$port $container --"
+run="$b run --isolation chroot -e KFENGINE_HOST=127.0.0.1 -e KFENGINE_PORT=$port $container --"
 probe=$($b inspect --type image --format '{{index .Docker.Config.Healthcheck.Test 3}}' localhost/kfengine)
 session=http://127.0.0.1:$port/v1/sessions/tank
 
@@ -37,10 +36,11 @@ start() {
     for _ in $(seq 60); do
         sleep 0.5
         if $run python -c "$probe" 2>/dev/null; then
-            server=$(cat "$work/data/pid")
+            server=$($run cat /data/pid)
             return
         fi
     done
+    server=$($run cat /data/pid)
     cat "$work/server"
     exit 1
 }
@@ -52,6 +52,7 @@ curl -fsS -o /dev/null -X PUT "$session" -d '{"model": {"type": "random_walk", "
 curl -fsS -o /dev/null "$session/measurements" -d '{"time": 1, "value": 4.2}'
 kill "$server"
 wait
+server=
 start
 curl -fsS "$session/estimate" | grep -F '"state":[4.2]'
 if grep Compiling "$work/server"; then exit 1; fi

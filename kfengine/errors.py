@@ -81,3 +81,10 @@ class NoEstimateError(Error):
     """There is no estimate at that time."""
 
     code = "no_estimate"
+
+
+def error_type(code: str) -> type[Error] | None:
+    """The library's own error with that code."""
+    return next(
+        (kind for kind in Error.__subclasses__() if kind.__module__ == __name__ and kind.code == code), None
+    )

@@ -53,10 +53,18 @@ class Point(NamedTuple):
         return [distance * math.sin(bearing), distance * math.cos(bearing), *up]
 
     def all_metres(self, fixes: Floats) -> Floats:
-        """`metres` for each row."""
+        """`metres` for each row, to the last bit."""
         return np.array([self.metres(fix) for fix in fixes.tolist()]).reshape(fixes.shape)
 
     def position(self, metres: list[float]) -> "Point":
         bearing, distance = math.degrees(math.atan2(metres[0], metres[1])), math.hypot(*metres[:2])
         longitude, latitude, _ = _ellipsoid().fwd(self.longitude, self.latitude, bearing, distance)
         return Point(latitude, longitude, *(up + (self.altitude or 0.0) for up in metres[2:]))
+
+    def positions(self, metres: Floats) -> Floats:
+        """The latitude and longitude for each row's east and north."""
+        (east, north), start = metres.T, np.full((len(metres), 2), [self.longitude, self.latitude]).T
+        longitudes, latitudes, _ = _ellipsoid().fwd(
+            *start, np.degrees(np.arctan2(east, north)), np.hypot(east, north)
+        )
+        return np.column_stack([latitudes, longitudes])

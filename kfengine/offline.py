@@ -15,7 +15,6 @@ from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.results import Run
 from kfengine.spec.schema import Spec
 
-_ERRORS = {kind.code: kind for kind in errors.Error.__subclasses__() if kind.__module__ == errors.__name__}
 _AT_ONCE = 10_000
 
 
@@ -28,7 +27,9 @@ def _history(spec: Spec, events: Iterable[Mapping[str, Any]], limits: Limits) ->
     for start in range(0, len(events), _AT_ONCE):
         for index, result in enumerate(apply_all(ledger, events[start : start + _AT_ONCE], "none"), start):
             if error := result.get("error"):
-                raise _ERRORS[error["code"]](f"Event {index}: {error['detail']}", error["field"])
+                raise (errors.error_type(error["code"]) or errors.Error)(
+                    f"Event {index}: {error['detail']}", error["field"]
+                )
     return History(ledger)
 
 

@@ -13,7 +13,7 @@ import uvicorn
 from pydantic import SecretStr
 
 import kfengine
-from service import transport
+from service import demo, extras, transport
 from service.api.app import create_app
 from service.api.guard import is_loopback
 from service.keys import FILE, made_key
@@ -29,6 +29,10 @@ class Options:
     host: str
     port: int
     location: Location
+    mqtt: str | None = None
+    mqtt_prefix: str = "kfengine"
+    mqtt_template: str | None = None
+    demo: bool = False
 
 
 def with_key(settings: Settings, options: Options) -> Settings:
@@ -58,6 +62,18 @@ def _listen(host: str, port: int) -> socket.socket:
         ) from None
 
 
+def _start_feeds(service: Service, options: Options, stack: AsyncExitStack) -> None:
+    if options.mqtt:
+        extras.require("paho", "mqtt", "--mqtt")
+        from service.mqtt import Bridge
+
+        bridge = Bridge(service, options.mqtt, options.mqtt_prefix, options.mqtt_template)
+        bridge.start()
+        stack.push_async_callback(bridge.stop)
+    if options.demo:
+        stack.callback(asyncio.create_task(demo.play(service)).cancel)
+
+
 async def run(settings: Settings, options: Options) -> None:
     async with AsyncExitStack() as stack:
         store = await options.location.open(settings)
@@ -78,6 +94,7 @@ async def run(settings: Settings, options: Options) -> None:
             timeout_graceful_shutdown=transport.STOP_SECONDS,
         )
         listener = stack.enter_context(_listen(options.host, options.port))
+        _start_feeds(service, options, stack)
         host = f"[{options.host}]" if ":" in options.host else options.host
         _log.info(
             f"Serving on http://{host}:{listener.getsockname()[1]}", extra={"store": str(options.location)}

@@ -2,7 +2,8 @@ import os
 from pathlib import Path
 
 import pytest
-from serving import Server
+from brokers import Cluster
+from serving import Server, until
 
 import kfengine
 
@@ -18,6 +19,25 @@ def server(tmp_path_factory):
     """The base URL of a real server process on SQLite."""
     with Server(tmp_path_factory.mktemp("server")) as running:
         yield running.url
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    """Three NATS nodes that no test harms."""
+    with Cluster(tmp_path_factory.mktemp("nats")) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def replicas(cluster, tmp_path_factory):
+    """The base URLs of two servers on that cluster."""
+    folder = tmp_path_factory.mktemp("replicas")
+    with (
+        Server(folder, "--nats", cluster.urls).launch() as one,
+        Server(folder, "--nats", cluster.urls).launch() as two,
+    ):
+        until(lambda: one.answers() and two.answers())
+        yield one.url, two.url
 
 
 @pytest.fixture(scope="session")

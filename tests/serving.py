@@ -73,7 +73,7 @@ class Server:
     def answers(self, path="/readyz"):
         assert self.process.poll() is None, self.log.read_text()
         try:
-            return httpx.get(self.url + path, trust_env=False, timeout=10).is_success
+            return httpx.get(self.url + path, trust_env=False, verify=False, timeout=10).is_success
         except httpx.TransportError:
             return False
 
@@ -93,7 +93,7 @@ class Server:
         self.process.wait()
 
     def metric(self, name):
-        lines = httpx.get(self.url + "/metrics", trust_env=False).text.splitlines()
+        lines = httpx.get(self.url + "/metrics", trust_env=False, verify=False).text.splitlines()
         return sum(float(line.split()[-1]) for line in lines if line.startswith((f"{name} ", f"{name}{{")))
 
     def __enter__(self):
@@ -143,7 +143,8 @@ class Remote:
 
 
 def client(server, **options):
-    return httpx.Client(base_url=server, trust_env=False, timeout=60, **options)
+    """There is no TLS here, and loading the system's certificates would be most of a test's time."""
+    return httpx.Client(base_url=server, trust_env=False, verify=False, timeout=60, **options)
 
 
 def named(http, id, spec=None):

@@ -19,7 +19,7 @@ from kfengine.playback import Playback
 from kfengine.propagation import brief_width
 from kfengine.spec.schema import Spec
 from kfengine.spec.system import System, build_system
-from kfengine.timeline import BLOCK
+from kfengine.timeline import Block
 
 # A gate as tight as 0.95 would trim good readings, and shrink the noise with each round.
 _LOOSEST_GATE = 0.9999
@@ -46,8 +46,8 @@ class Score(NamedTuple):
 class Likelihood:
     """Gates would move with the levels, so they are off. `set_aside` drops what they reject instead."""
 
-    def __init__(self, history: History, levels: Levels, most: int, seconds: float) -> None:
-        numbers = history.blocks(history.segment)[-(most // BLOCK + 1) :]
+    def __init__(self, history: History, numbers: list[int], levels: Levels, seconds: float) -> None:
+        """For those blocks, which may come from several segments."""
         self._stored = [history.block(number) for number in numbers]
         self._originals = [Playback(block) for block in self._stored]
         self._playbacks = list(self._originals)
@@ -56,8 +56,6 @@ class Likelihood:
         self._history, self._levels, self.deadline = history, levels, np.inf
         self._patience = max(seconds / 8, 0.25)
         self.events = sum(block.log.length for block in self._stored)
-        first = self._stored[0]
-        self.whole = first.before == first.start.time
         self._out = np.empty((self.events, brief_width(history.blueprint.system)))
         self._verdicts = np.zeros(self.events)
 
@@ -66,13 +64,13 @@ class Likelihood:
         self._levels.write(setup, numbers)
         return setup
 
-    def _start(self, system: System) -> Floats:
+    def _start(self, first: Block, system: System) -> Floats:
         """The stored state, less what the guessed levels put into it."""
-        first, initial = self._stored[0], self._history.blueprint.spec.initial
-        if self.whole and first.start.segment:
+        initial, opens = self._history.blueprint.spec.initial, first.before == first.start.time
+        if opens and first.start.segment:
             keys = orjson.loads(first.log.entry(0).event.document or "")
             return prior(system, keys.get("state"), keys.get("covariance"), "")
-        if self.whole:
+        if opens:
             return prior(system, initial and initial.state, initial and initial.covariance, "initial.")
         if any(era.system.nonlinear for playback in self._playbacks for era in playback.eras):
             return first.state.copy()
@@ -103,11 +101,13 @@ class Likelihood:
                 raise OutOfTimeError
 
         try:
-            state, at, work = self._start(system_of(self._stored[0].setup)), 0, self._history.limits.work
+            reached, at, work = (-1, 0), 0, self._history.limits.work
             for playback in playbacks:
-                length = playback.block.log.length
+                block, length = playback.block, playback.block.log.length
+                if (block.start.segment, block.before) != reached:
+                    state = self._start(block, system_of(block.setup))
                 playback.run(state, self._out[at : at + length], system_of, work, between=between)
-                at += length
+                reached, at = (block.start.segment, block.last), at + length
         except Error:
             return None
         self._patience = min(self._patience, 0.25 + 10 * (monotonic() - began))

@@ -18,10 +18,9 @@ from kfengine.limits import NO_LIMITS
 from kfengine.playback import refuse_continuous
 from kfengine.spec.schema import Spec
 from kfengine.spec.system import shared_system
+from kfengine.timeline import BLOCK
 
 MOST_EVENTS = 100_000
-# The search begins on so many, which cost little and get it close.
-_FIRST_EVENTS = 1024
 _ROUNDS = 6
 
 
@@ -94,8 +93,11 @@ class _Fitter:
 
 
 @np.errstate(all="ignore")
-def fit_history(history: History, seconds: float) -> Fit:
-    """Fit the levels now in force to the current segment's latest events."""
+def fit_history(history: History, seconds: float, every_segment: bool = False) -> Fit:
+    """Fit the levels now in force to the current segment's latest events, or to all of every segment's.
+
+    The search begins on a few of them, which cost little and get it close.
+    """
     if not isinstance(seconds, int | float) or not seconds >= 0:
         raise InvalidError(f"seconds takes a number, zero or more, but got {seconds!r}.", "seconds")
     refuse_continuous(history.blueprint.system, "Fitting")
@@ -104,8 +106,12 @@ def fit_history(history: History, seconds: float) -> Fit:
     if not len(levels.guess):
         raise UnsupportedError("Every noise is an expression, so there is no level to fit.", "model")
     fitter = _Fitter(levels, gated, shared_system(history.setup, NO_LIMITS).nonlinear, monotonic() + seconds)
-    whole, warnings, converged = Likelihood(history, levels, MOST_EVENTS, seconds), list(levels.notes), False
-    first = whole if whole.events < 4 * _FIRST_EVENTS else Likelihood(history, levels, _FIRST_EVENTS, seconds)
+    segments = range(0 if every_segment else history.segment, history.segment + 1)
+    blocks = [number for segment in segments for number in history.blocks(segment)]
+    used = blocks if every_segment else blocks[-(MOST_EVENTS // BLOCK + 1) :]
+    whole, warnings, converged = Likelihood(history, used, levels, seconds), list(levels.notes), False
+    few = used[-2:] if len(segments) == 1 else used[:: whole.events // (2 * BLOCK) + 1]
+    first = whole if whole.events < 4 * BLOCK else Likelihood(history, few, levels, seconds)
     try:
         converged = fitter.run(first, whole)
         assert fitter.search is not None
@@ -117,7 +123,7 @@ def fit_history(history: History, seconds: float) -> Fit:
         )
     assert fitter.search is not None
     _check_enough(fitter.search, len(levels.guess))
-    if not whole.whole:
+    if len(used) < len(blocks):
         warnings.append(f"Only the latest {whole.events:,} events were used.")
     if any(levels.differ_in(orjson.loads(text)) for text in whole.setups):
         warnings.append(

@@ -11,7 +11,7 @@ from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from kfengine import __version__
-from service import metrics
+from service import metrics, web
 from service.api import design, fleet, queries, rest, streams, watches
 from service.api.documents import complete, described
 from service.api.guard import Guard
@@ -51,6 +51,7 @@ def create_app(service: Service) -> FastAPI:
     for router in (rest, streams, watches, queries, fleet, design):
         app.include_router(router.router)
     app.include_router(operations)
+    web.mount(app)
     app.add_middleware(Guard, settings=service.settings)
     if origins := listed(service.settings.allowed_origins):
         app.add_middleware(CORSMiddleware, allow_origins=origins, allow_methods=["*"], allow_headers=["*"])

@@ -17,7 +17,7 @@ from service.errors import ForbiddenError, UnauthorizedError, UnavailableError
 from service.settings import Settings, listed
 
 _PROBES = frozenset(("/healthz", "/readyz"))
-_PUBLIC = re.compile(r"/(docs|openapi\.json|favicon\.ico|(static|static-offline-docs)/.*)?").fullmatch
+_PUBLIC = re.compile(r"/(docs|openapi\.json|(static|static-offline-docs)/.*)?").fullmatch
 _READING_POST = re.compile(r"/v1/(analysis|simulations|sessions/[^/]+/fit)").fullmatch
 
 

@@ -3,12 +3,19 @@
 import typer
 
 from service.cli.analyze import analyze
+from service.cli.run import fit, run
 from service.cli.serve import serve
 from service.cli.simulate import simulate
+from service.cli.transfer import export, import_
 
-app = typer.Typer(help="Kalman filtering as a service.", no_args_is_help=True, add_completion=False)
-for command in (serve, analyze, simulate):
-    app.command()(command)
+app = typer.Typer(
+    help="Kalman filtering as a service.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (serve, run, fit, analyze, simulate, export, import_):
+    app.command(command.__name__.rstrip("_"))(command)
 
 
 def main() -> None:

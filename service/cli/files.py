@@ -1,32 +1,51 @@
-"""Reading a spec from a file, whichever editor or shell wrote it."""
+"""Specs in files, and errors on the command line."""
 
 import json
-import sys
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import typer
 
-from kfengine import Error, InvalidError, Spec
+from kfengine import Error, InvalidError, Limits, Spec
+from kfengine.spec.sizes import parse_within
+from service.cli.progress import say
+from service.tabular.text import name_of, read_text
 
 
-def read_spec(path: Path) -> Spec:
-    """The spec in a JSON file, or on standard input for `-`. UTF-8, -16 or -32, with or without a BOM."""
-    name = "Standard input" if str(path) == "-" else str(path)
+def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    keys = [key for key, _ in pairs]
+    if len(set(keys)) < len(keys):
+        raise InvalidError(
+            f"The spec has the key {max(keys, key=keys.count)!r} twice in one place. Keep one."
+        )
+    return dict(pairs)
+
+
+def read_spec(path: Path, encoding: str | None = None) -> Spec:
+    """The spec in a JSON file, or on standard input for `-`, whichever editor or shell wrote it."""
+    name, text = name_of(path), read_text(path, say, encoding)
     try:
-        document = json.loads(sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes())
-    except OSError as error:
-        raise InvalidError(f"Cannot read {name}: {error.strerror}. Give the path of a JSON spec.") from None
-    except UnicodeDecodeError:
-        raise InvalidError(f"{name} is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
+        document = json.loads(text, object_pairs_hook=_once)
     except json.JSONDecodeError as error:
         raise InvalidError(
             f"{name} is not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}."
         ) from None
+    except InvalidError:
+        raise
     except (RecursionError, ValueError):
         raise InvalidError(f"{name} nests too deeply, or holds a number with too many digits.") from None
-    return Spec.parse(document)
+    return parse_within(document, Limits())
+
+
+def spec_text(spec: dict[str, Any]) -> str:
+    """Indented JSON, with each innermost list on one line."""
+    text = json.dumps(spec, indent=2, ensure_ascii=False)
+    return re.sub(
+        r"\[\n[^\[\]{}]*\]", lambda match: re.sub(r"\n\s*", "", match[0].replace(",\n", ", \n")), text
+    )
 
 
 @contextmanager
@@ -35,5 +54,20 @@ def reporting_errors() -> Iterator[None]:
     try:
         yield
     except Error as error:
-        typer.echo(f"Error: {error.detail}", err=True)
+        say(f"Error: {error.detail}")
         raise typer.Exit(1) from None
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """A name to write under, which becomes `path` only once that has worked."""
+    draft = path.with_name(f".part-{path.name}") if path.is_file() or not path.exists() else path
+    try:
+        yield draft
+        if draft != path:
+            draft.replace(path.resolve())
+    except OSError as error:
+        raise InvalidError(f"Cannot write {path}: {error.strerror}.") from None
+    finally:
+        if draft != path and draft.exists():
+            draft.unlink()

@@ -19,6 +19,19 @@ def serve(
         bool, typer.Option("--memory", envvar="KFENGINE_MEMORY", help="Keep sessions in memory only.")
     ] = False,
     nats: Nats = None,
+    mqtt: Annotated[
+        str | None, typer.Option(envvar="KFENGINE_MQTT", help="A broker to take events from.")
+    ] = None,
+    mqtt_prefix: Annotated[
+        str, typer.Option(envvar="KFENGINE_MQTT_PREFIX", help="The start of its topics.")
+    ] = "kfengine",
+    mqtt_template: Annotated[
+        str | None,
+        typer.Option(envvar="KFENGINE_MQTT_TEMPLATE", help="The template for its unknown sessions."),
+    ] = None,
+    demo: Annotated[
+        bool, typer.Option("--demo", envvar="KFENGINE_DEMO", help="Feed a few simulated sessions.")
+    ] = False,
 ) -> None:
     """Serve the REST and WebSocket API, and the dashboard."""
     # Imported here, so that the other commands start sooner.
@@ -28,7 +41,8 @@ def serve(
     with reporting_errors():
         settings = read_settings()
         logs.configure(settings.log_format)
-        server.main(settings, server.Options(host, port, Location.chosen(data, memory, nats)))
+        location = Location.chosen(data, memory, nats)
+        server.main(settings, server.Options(host, port, location, mqtt, mqtt_prefix, mqtt_template, demo))
     # All is stored. A query that nobody awaits any more must not delay the exit.
     if threading.active_count() > 1:
         logging.shutdown()

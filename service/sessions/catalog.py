@@ -130,7 +130,7 @@ class Catalog:
 
     async def _remove(self, key: str) -> bool:
         for _ in range(_ATTEMPTS):
-            head, _records = await self._store.read(key)
+            head = await self._store.head(key)
             if not head or await self._store.delete(key, head):
                 return bool(head)
         raise contended()
@@ -166,7 +166,7 @@ class Catalog:
             self._live.settings.max_templates,
         )
         for _ in range(_ATTEMPTS):
-            head, _records = await self._store.read(key)
+            head = await self._store.head(key)
             if not head and await self._store.count(TEMPLATES) >= limit:
                 raise TooManySessionsError(
                     f"There are {limit} templates, which is the limit. Delete some.", "name"

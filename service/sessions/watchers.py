@@ -77,10 +77,13 @@ class Hub:
                 watcher.offer(id, update)
 
     @asynccontextmanager
-    async def watching(self, id: str | None, prefix: str = "") -> AsyncIterator[Watcher]:
-        """One session, or with None all whose ids have that prefix."""
+    async def watching(
+        self, id: str | None, prefix: str = "", elsewhere: bool = True
+    ) -> AsyncIterator[Watcher]:
+        """One session, or with None all with that prefix. `elsewhere` adds other replicas' writes."""
         watcher = Watcher(prefix)
-        stop = await self._store.follow(None if id is None else PREFIX + id, watcher.changed_elsewhere)
+        key = None if id is None else PREFIX + id
+        stop = await self._store.follow(key, watcher.changed_elsewhere) if elsewhere else None
         self._watchers.setdefault(id, set()).add(watcher)
         self.watched += 1
         try:
@@ -90,7 +93,8 @@ class Hub:
             self._watchers[id].remove(watcher)
             if not self._watchers[id]:
                 del self._watchers[id]
-            await stop()
+            if stop is not None:
+                await stop()
 
     @contextmanager
     def deletion_of(self, id: str) -> Iterator[asyncio.Event]:

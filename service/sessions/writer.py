@@ -272,7 +272,7 @@ class Writer:
 
     async def _is_current(self, session: Session) -> bool | Error:
         try:
-            return (await self._store.read(session.key, session.head))[0] == session.head
+            return await self._store.head(session.key) == session.head
         except Error as error:
             return error
 

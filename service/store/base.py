@@ -58,6 +58,12 @@ class Store(ABC):
     @abstractmethod
     async def count(self, prefix: str) -> int: ...
 
+    async def head(self, key: str) -> int:
+        return (await self.read(key))[0]
+
+    async def wait_until_open(self, seconds: float) -> None:  # noqa: B027
+        """For a store that connects in the background."""
+
     async def ready(self) -> bool:
         return True
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kfengine import InvalidError
+from service import extras
 from service.settings import Settings, listed
 from service.store.base import Store
 from service.store.memory import MemoryStore
@@ -32,4 +33,9 @@ class Location:
         return ",".join(re.sub(r"[^/]*@", "", url) for url in self.nats) or str(self.folder or "memory")
 
     async def open(self, settings: Settings, frozen: bool = False) -> Store:
+        if self.nats:
+            extras.require("nats", "nats", "--nats")
+            from service.store.nats import NatsStore
+
+            return NatsStore(self.nats, settings)
         return MemoryStore() if self.folder is None else SqliteStore(self.folder, frozen)

@@ -38,16 +38,19 @@ def assert_matches(got, expected, tolerance):
 
 
 @having("steps")
-@pytest.mark.parametrize("route", ["rest", "stream"])
-def test_scenario_gives_its_answers(server, case, route):
-    with session(server, case["spec"]) as remote, remote.socket("stream") as socket:
-        for step in case["steps"]:
+@pytest.mark.parametrize("route", ["rest", "stream", "cluster"])
+def test_scenario_gives_its_answers(server, case, route, request):
+    """On the cluster, the steps go to each replica in turn."""
+    urls = request.getfixturevalue("replicas") if route == "cluster" else [server]
+    with session(urls[0], case["spec"]) as remote, remote.socket("stream") as socket:
+        for number, step in enumerate(case["steps"]):
+            remote.http.base_url = urls[number % len(urls)]
             if "estimate" in step:
                 got = remote.estimate(**step["estimate"])
             elif "history" in step:
                 got = remote.get("history", **step["history"])
             else:
-                got = remote.send([step["send"]])[0] if route == "rest" else ask(socket, step["send"])
+                got = remote.send([step["send"]])[0] if route != "stream" else ask(socket, step["send"])
             assert_matches(got, step.get("expect", {}), case.get("tolerance", 1e-9))
 
 

@@ -1,11 +1,14 @@
 """One suite for every store."""
 
 import asyncio
+from uuid import uuid4
 
 import pytest
 
+from service.settings import Settings
 from service.store.base import Write
 from service.store.memory import MemoryStore
+from service.store.nats import NatsStore
 from service.store.sqlite import SqliteStore
 
 pytestmark = pytest.mark.anyio
@@ -16,9 +19,19 @@ def anyio_backend():
     return "asyncio"
 
 
-@pytest.fixture(params=["memory", "sqlite"])
-async def store(request, tmp_path):
-    opened = MemoryStore() if request.param == "memory" else SqliteStore(tmp_path)
+@pytest.fixture(params=["memory", "sqlite", "nats"])
+def kind(request):
+    return request.param, request.getfixturevalue("cluster") if request.param == "nats" else None
+
+
+@pytest.fixture
+async def store(kind, tmp_path):
+    name, cluster = kind
+    if name == "nats":
+        opened = NatsStore(cluster.urls.split(","), Settings(nats_name=uuid4().hex, nats_streams=2))
+        await opened.wait_until_open(60)
+    else:
+        opened = MemoryStore() if name == "memory" else SqliteStore(tmp_path)
     yield opened
     await opened.close()
 

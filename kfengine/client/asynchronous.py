@@ -1,0 +1,202 @@
+"""The client, for asyncio."""
+
+import json
+from collections import deque
+from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
+from contextlib import aclosing
+from typing import Any, Self, overload
+from urllib.parse import quote
+
+from kfengine.client.documents import Estimate, Event, HistoryItem, Result, Session, encode, error_of, prepare
+from kfengine.client.feed import Feed, take
+from kfengine.client.link import FAILURES, Link, Patience, Socket
+from kfengine.results import CovarianceForm
+from kfengine.spec.schema import Spec
+
+
+def _path(session: str | None) -> str:
+    return "/v1" if session is None else f"/v1/sessions/{quote(session, safe='')}"
+
+
+async def _flat(batches: AsyncGenerator[list[Any], None]) -> AsyncGenerator[Any, None]:
+    async with aclosing(batches):
+        async for batch in batches:
+            for item in batch:
+                yield item
+
+
+class AsyncClient:
+    """Every call is tried again while the server is away, for up to `patience` seconds.
+
+    `timeout` bounds the wait for one reply. Where `session` may be None, the call is for many sessions: each
+    event then names its own, and `template` creates those that are unknown.
+    """
+
+    def __init__(
+        self,
+        url: str = "http://localhost:8000",
+        key: str | None = None,
+        *,
+        patience: float = 60,
+        timeout: float = 90,
+    ) -> None:
+        self._link = Link(url, key, patience, timeout)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._link.http.aclose()
+
+    async def create(self, session: str, spec: Spec | Mapping[str, Any]) -> Session:
+        """Create a session, or confirm that it exists with this spec."""
+        created: Session = await self._link.request("PUT", _path(session), encode(spec))
+        return created
+
+    async def put_template(self, name: str, spec: Spec | Mapping[str, Any]) -> None:
+        await self._link.request("PUT", f"/v1/templates/{quote(name, safe='')}", encode(spec))
+
+    async def delete(self, session: str) -> None:
+        await self._link.request("DELETE", _path(session))
+
+    @overload
+    async def send(  # type: ignore[overload-overlap, unused-ignore]
+        self,
+        session: str | None,
+        events: Event,
+        *,
+        template: str | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> Result: ...
+
+    @overload
+    async def send(
+        self,
+        session: str | None,
+        events: Iterable[Event],
+        *,
+        template: str | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> list[Result]: ...
+
+    async def send(
+        self,
+        session: str | None,
+        events: Event | Iterable[Event],
+        *,
+        template: str | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> Result | list[Result]:
+        """One event gives its result or raises. Any number give a list, in which a refusal is a result."""
+
+        async def post(batch: str) -> Any:
+            return await self._link.once(
+                "POST", f"{_path(session)}/events", batch, template=template, covariance=covariance
+            )
+
+        waiting, results = deque(map(prepare, [events] if isinstance(events, Mapping) else events)), []
+        while waiting:
+            results += await self._link.deliver(take(waiting), post)
+        if isinstance(events, Mapping) and "error" in results[0]:
+            raise error_of(results[0]["error"])
+        return results[0] if isinstance(events, Mapping) else results
+
+    async def _stream(
+        self, session: str | None, events: Iterable[Event] | AsyncIterable[Event], **query: Any
+    ) -> AsyncGenerator[list[Result], None]:
+        feed, socket = Feed(events), Socket(self._link, f"{_path(session)}/stream", **query)
+        try:
+            while batch := await feed.batch():
+                yield await self._link.deliver(batch, socket.exchange)
+        finally:
+            feed.close()
+            await socket.close()
+
+    def stream(
+        self,
+        session: str | None,
+        events: Iterable[Event] | AsyncIterable[Event],
+        *,
+        template: str | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> AsyncGenerator[Result, None]:
+        """Send events over a socket as their source yields them, and yield each one's result, in order."""
+        return _flat(self._stream(session, events, template=template, covariance=covariance))
+
+    async def watch(
+        self,
+        session: str | None = None,
+        *,
+        prefix: str | None = None,
+        every: float | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> AsyncGenerator[Estimate, None]:
+        """The current estimate, then the newest after each change, or a prediction `every` few seconds."""
+        patience = Patience(self._link.patience)
+        while True:
+            try:
+                socket = await self._link.socket(
+                    f"{_path(session)}/watch", prefix=prefix, every=every, covariance=covariance
+                )
+                patience.succeeded()
+                async with socket:
+                    while True:
+                        frame = json.loads(await socket.recv())
+                        if "error" not in frame:
+                            yield frame
+                        elif frame["error"]["code"] != "unavailable":
+                            raise error_of(frame["error"])
+            except FAILURES as failure:
+                await patience.failed(failure)
+
+    async def estimate(
+        self,
+        session: str,
+        time: Any = None,
+        *,
+        smooth: bool = False,
+        segment: int | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> Estimate:
+        query = {"time": time, "smooth": smooth, "segment": segment, "covariance": covariance}
+        estimate: Estimate = await self._link.request("GET", f"{_path(session)}/estimate", None, **query)
+        return estimate
+
+    async def _pages(self, path: str, **query: Any) -> AsyncGenerator[list[Any], None]:
+        cursor = ""
+        while cursor is not None:
+            page = await self._link.request("GET", path, cursor=cursor or None, **query)
+            cursor = page["next"]
+            yield page["items"]
+
+    def _history(
+        self, session: str, start: Any, end: Any, **query: Any
+    ) -> AsyncGenerator[list[HistoryItem], None]:
+        return self._pages(f"{_path(session)}/history", limit=5000, **{"from": start, "to": end}, **query)
+
+    def history(
+        self,
+        session: str,
+        start: Any = None,
+        end: Any = None,
+        *,
+        smooth: bool = False,
+        segment: int | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> AsyncGenerator[HistoryItem, None]:
+        """Each stored event in time order, from however many pages."""
+        return _flat(
+            self._history(session, start, end, smooth=smooth, segment=segment, covariance=covariance)
+        )
+
+    def sessions(self, prefix: str = "") -> AsyncGenerator[Session, None]:
+        return _flat(self._pages("/v1/sessions", prefix=prefix))
+
+    async def health(self, session: str) -> dict[str, Any]:
+        return dict(await self._link.request("GET", f"{_path(session)}/health"))
+
+    async def fit(self, session: str, *, apply: bool = False) -> dict[str, Any]:
+        return dict(await self._link.request("POST", f"{_path(session)}/fit", apply=apply))

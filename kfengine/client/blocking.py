@@ -1,0 +1,160 @@
+"""The client, for programs without asyncio. It runs the other one on a thread of its own."""
+
+import asyncio
+import threading
+from collections.abc import AsyncGenerator, Awaitable, Generator, Iterable, Mapping
+from typing import Any, Self, TypeVar, overload
+
+from kfengine.client.asynchronous import AsyncClient
+from kfengine.client.documents import Estimate, Event, HistoryItem, Result, Session
+from kfengine.results import CovarianceForm
+from kfengine.spec.schema import Spec
+
+Item = TypeVar("Item")
+
+
+class Client:
+    """Each method is `AsyncClient`'s, but waits for its answer."""
+
+    def __init__(
+        self,
+        url: str = "http://localhost:8000",
+        key: str | None = None,
+        *,
+        patience: float = 60,
+        timeout: float = 90,
+    ) -> None:
+        self._client, self._loop = (
+            AsyncClient(url, key, patience=patience, timeout=timeout),
+            asyncio.new_event_loop(),
+        )
+        self._thread = threading.Thread(target=self._loop.run_forever, name="kfengine client", daemon=True)
+        self._thread.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        if not self._loop.is_closed():
+            self._wait(self._loop.shutdown_asyncgens())
+            self._wait(self._client.close())
+            self._loop.call_soon_threadsafe(self._loop.stop)
+            self._thread.join()
+            self._loop.close()
+
+    def _wait(self, work: Awaitable[Item]) -> Item:
+        async def awaited() -> Item:
+            return await work
+
+        future = asyncio.run_coroutine_threadsafe(awaited(), self._loop)
+        try:
+            return future.result()
+        finally:
+            future.cancel()
+
+    def _each(self, source: AsyncGenerator[Item, None]) -> Generator[Item, None, None]:
+        # Left unfinished, the source is closed by its loop once nothing refers to it.
+        while (item := self._wait(anext(source, None))) is not None:
+            yield item
+
+    def _flat(self, batches: AsyncGenerator[list[Item], None]) -> Generator[Item, None, None]:
+        return (item for batch in self._each(batches) for item in batch)
+
+    def create(self, session: str, spec: Spec | Mapping[str, Any]) -> Session:
+        return self._wait(self._client.create(session, spec))
+
+    def put_template(self, name: str, spec: Spec | Mapping[str, Any]) -> None:
+        self._wait(self._client.put_template(name, spec))
+
+    def delete(self, session: str) -> None:
+        self._wait(self._client.delete(session))
+
+    @overload
+    def send(  # type: ignore[overload-overlap, unused-ignore]
+        self,
+        session: str | None,
+        events: Event,
+        *,
+        template: str | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> Result: ...
+
+    @overload
+    def send(
+        self,
+        session: str | None,
+        events: Iterable[Event],
+        *,
+        template: str | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> list[Result]: ...
+
+    def send(
+        self,
+        session: str | None,
+        events: Any,
+        *,
+        template: str | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> Any:
+        return self._wait(self._client.send(session, events, template=template, covariance=covariance))
+
+    def stream(
+        self,
+        session: str | None,
+        events: Iterable[Event],
+        *,
+        template: str | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> Generator[Result, None, None]:
+        """`events` is read on another thread."""
+        return self._flat(self._client._stream(session, events, template=template, covariance=covariance))
+
+    def watch(
+        self,
+        session: str | None = None,
+        *,
+        prefix: str | None = None,
+        every: float | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> Generator[Estimate, None, None]:
+        return self._each(self._client.watch(session, prefix=prefix, every=every, covariance=covariance))
+
+    def estimate(
+        self,
+        session: str,
+        time: Any = None,
+        *,
+        smooth: bool = False,
+        segment: int | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> Estimate:
+        return self._wait(
+            self._client.estimate(session, time, smooth=smooth, segment=segment, covariance=covariance)
+        )
+
+    def history(
+        self,
+        session: str,
+        start: Any = None,
+        end: Any = None,
+        *,
+        smooth: bool = False,
+        segment: int | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> Generator[HistoryItem, None, None]:
+        return self._flat(
+            self._client._history(session, start, end, smooth=smooth, segment=segment, covariance=covariance)
+        )
+
+    def sessions(self, prefix: str = "") -> Generator[Session, None, None]:
+        return self._each(self._client.sessions(prefix))
+
+    def health(self, session: str) -> dict[str, Any]:
+        return self._wait(self._client.health(session))
+
+    def fit(self, session: str, *, apply: bool = False) -> dict[str, Any]:
+        return self._wait(self._client.fit(session, apply=apply))

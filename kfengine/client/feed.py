@@ -1,0 +1,83 @@
+"""Batches from a source that may be slow. A batch is whatever is waiting, so none waits to be filled."""
+
+import asyncio
+import threading
+from collections import deque
+from collections.abc import AsyncIterable, Iterable
+
+from kfengine.client.documents import Event, prepare
+
+BATCH, BATCH_BYTES = 1000, 2**20
+
+
+def take(events: deque[str]) -> list[str]:
+    batch, size = list[str](), 0
+    while events and len(batch) < BATCH and (not batch or size + len(events[0]) < BATCH_BYTES):
+        size += len(events[0]) + 1
+        batch.append(events.popleft())
+    return batch
+
+
+class Feed:
+    """Reads a little ahead of the sender: in a task, or in a thread if the source may block."""
+
+    def __init__(self, source: Iterable[Event] | AsyncIterable[Event]) -> None:
+        self._events, self._loop = deque[str](), asyncio.get_running_loop()
+        self._arrived, self._taken, self._room = asyncio.Event(), asyncio.Event(), threading.Event()
+        self._ended = self._closed = False
+        self._error: Exception | None = None
+        self._task = (
+            self._loop.create_task(self._drain(source)) if isinstance(source, AsyncIterable) else None
+        )
+        if not isinstance(source, AsyncIterable):
+            threading.Thread(target=self._drain_blocking, args=(source,), daemon=True).start()
+
+    async def _drain(self, source: AsyncIterable[Event]) -> None:
+        try:
+            async for event in source:
+                self._events.append(prepare(event))
+                self._arrived.set()
+                if len(self._events) >= 2 * BATCH:
+                    self._taken.clear()
+                    await self._taken.wait()
+        except Exception as error:
+            self._error = error
+        self._ended = True
+        self._arrived.set()
+
+    def _drain_blocking(self, source: Iterable[Event]) -> None:
+        try:
+            for event in source:
+                self._events.append(prepare(event))
+                if len(self._events) == 1 and not self._closed:
+                    self._loop.call_soon_threadsafe(self._arrived.set)
+                while len(self._events) >= 2 * BATCH and not self._closed:
+                    self._room.wait(0.1)
+                    self._room.clear()
+                if self._closed:
+                    return
+        except Exception as error:
+            self._error = error
+        self._ended = True
+        if not self._closed:
+            self._loop.call_soon_threadsafe(self._arrived.set)
+
+    async def batch(self) -> list[str]:
+        """Empty at the end. An error of the source's is raised once the events before it have been taken."""
+        while True:
+            self._arrived.clear()
+            ended, batch = self._ended, take(self._events)
+            self._taken.set()
+            self._room.set()
+            if batch:
+                return batch
+            if ended and self._error is not None:
+                raise self._error
+            if ended:
+                return []
+            await self._arrived.wait()
+
+    def close(self) -> None:
+        self._closed = True
+        if self._task is not None:
+            self._task.cancel()

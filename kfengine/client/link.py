@@ -1,0 +1,146 @@
+"""Requests and sockets that are tried again until they work, or patience runs out."""
+
+import asyncio
+import json
+import random
+from collections.abc import Awaitable, Callable, Mapping
+from time import monotonic
+from typing import Any
+from urllib.parse import urlencode
+
+import httpx
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
+
+from kfengine.client.documents import Result, UnreachableError, error_from, error_of, plain
+from kfengine.errors import Error, InvalidError
+
+_PASSING = 502, 503, 504
+_CLOSED = {
+    4404: ("unknown_session", "The session was deleted."),
+    1009: ("too_large", "The frame is past the server's limit."),
+}
+FAILURES = OSError, httpx.TransportError, WebSocketException, UnreachableError
+
+
+class Patience:
+    """Waits longer after each failure in a row, and gives up after so many seconds of them."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds, self._since, self._pause = seconds, monotonic(), 0.0
+
+    def succeeded(self) -> None:
+        self._pause = 0.0
+
+    async def failed(self, cause: BaseException) -> None:
+        if isinstance(cause, ConnectionClosed) and cause.rcvd is not None and cause.rcvd.code in _CLOSED:
+            code, detail = _CLOSED[cause.rcvd.code]
+            raise error_of({"code": code, "detail": detail, "field": None}) from None
+        self._since = self._since if self._pause else monotonic()
+        if monotonic() - self._since >= self._seconds:
+            reason = str(cause).rstrip(".") or type(cause).__name__
+            raise UnreachableError(f"Gave up on the server after {self._seconds:g} s: {reason}.") from cause
+        self._pause = min(2 * self._pause + 0.02, 2)
+        await asyncio.sleep(self._pause * random.uniform(0.5, 1))
+
+
+def _refusal(status: int, body: bytes) -> Error:
+    error = error_from(status, body)
+    return UnreachableError(error.detail) if status in _PASSING and error.code != "damaged" else error
+
+
+def _query(parameters: Mapping[str, Any]) -> str:
+    given = {key: value for key, value in parameters.items() if value is not None and value is not False}
+    return urlencode(
+        {key: value if isinstance(value, str | int | float) else plain(value) for key, value in given.items()}
+    )
+
+
+class Link:
+    def __init__(self, url: str, key: str | None, patience: float, timeout: float) -> None:
+        try:
+            address = httpx.URL(url if "://" in url else f"http://{url}")
+        except httpx.InvalidURL:
+            address = httpx.URL()
+        if address.scheme not in ("http", "https") or not address.host:
+            raise InvalidError(f"{url!r} is not a server's address, such as http://localhost:8000.", "url")
+        self._url, self.patience, self.timeout = str(address).rstrip("/"), patience, timeout
+        self._headers = {"Authorization": f"Bearer {key}"} if key else {}
+        self._direct = address.host in ("localhost", "127.0.0.1", "::1")
+        headers = self._headers | {"Content-Type": "application/json"}
+        self.http = httpx.AsyncClient(headers=headers, timeout=timeout, trust_env=not self._direct)
+
+    async def once(self, method: str, path: str, body: str | None = None, **query: Any) -> Any:
+        response = await self.http.request(
+            method, f"{self._url}{path}?{_query(query)}".rstrip("?"), content=body
+        )
+        if not response.is_success:
+            raise _refusal(response.status_code, response.content)
+        try:
+            return response.json() if response.content else None
+        except ValueError:
+            raise error_from(response.status_code, b"") from None
+
+    async def request(self, method: str, path: str, body: str | None = None, **query: Any) -> Any:
+        patience = Patience(self.patience)
+        while True:
+            try:
+                return await self.once(method, path, body, **query)
+            except FAILURES as failure:
+                await patience.failed(failure)
+
+    async def socket(self, path: str, **query: Any) -> ClientConnection:
+        try:
+            url = f"ws{self._url[4:]}{path}?{_query(query)}"
+            return await connect(
+                url,
+                additional_headers=self._headers,
+                proxy=None if self._direct else True,
+                max_size=None,
+                compression=None,
+                close_timeout=1,
+            )
+        except InvalidStatus as denial:
+            raise _refusal(denial.response.status_code, bytes(denial.response.body or b"")) from None
+
+    async def deliver(self, events: list[str], exchange: Callable[[str], Awaitable[Any]]) -> list[Result]:
+        """Send a batch, and again whatever the server could not store, until each event has its result."""
+        patience, results = Patience(self.patience), dict[int, Result]()
+        while waiting := [i for i in range(len(events)) if i not in results]:
+            try:
+                answers = await exchange(f"[{','.join(events[i] for i in waiting)}]")
+                if not isinstance(answers, list):
+                    raise error_of(answers["error"])
+                results |= {
+                    i: a
+                    for i, a in zip(waiting, answers, strict=True)
+                    if a.get("error", {}).get("code") != "unavailable"
+                }
+                if len(results) < len(events):
+                    raise UnreachableError("The server cannot store events.")
+            except FAILURES as failure:
+                await patience.failed(failure)
+        return [results[i] for i in range(len(events))]
+
+
+class Socket:
+    """A `stream` socket, which is opened again when it fails."""
+
+    def __init__(self, link: Link, path: str, **query: Any) -> None:
+        self._link, self._path, self._query = link, path, query
+        self._connection: ClientConnection | None = None
+
+    async def exchange(self, frame: str) -> Any:
+        try:
+            async with asyncio.timeout(self._link.timeout):
+                self._connection = self._connection or await self._link.socket(self._path, **self._query)
+                await self._connection.send(frame)
+                return json.loads(await self._connection.recv())
+        except BaseException:
+            await self.close()
+            raise
+
+    async def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            await connection.close()

@@ -1,0 +1,57 @@
+"""`kfengine export` and `kfengine import`."""
+
+import asyncio
+import os
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from service.cli.files import reporting_errors, writing
+from service.cli.options import Data, Nats, read_settings
+from service.cli.progress import Progress, say
+
+_WAIT_SECONDS = 30
+
+
+def _move(
+    job: Callable[..., Awaitable[list[str]]], file: Path, data: Path | None, nats: str | None, verb: str
+) -> None:
+    from service.store.location import Location
+
+    async def work() -> list[str]:
+        location = Location.chosen(data, False, nats)
+        store = await location.open(read_settings(), frozen=verb == "Exported")
+        try:
+            await store.wait_until_open(_WAIT_SECONDS)
+            return await job(store, file, lambda total: Progress(verb, total, large=1000).advance)
+        finally:
+            await store.close()
+
+    kinds: list[Any] = [key[0] for key in asyncio.run(work())]
+    say(f"{verb} {kinds.count('s'):,} sessions and {kinds.count('t'):,} templates.")
+
+
+def export(
+    file: Annotated[Path, typer.Argument(help="The file to write.")], data: Data = None, nats: Nats = None
+) -> None:
+    """Write every session and template to one file. The server may be running."""
+    from service.store import transfer
+
+    with reporting_errors(), writing(file) as draft:
+        _move(transfer.export, draft, data, nats, "Exported")
+        with draft.open("rb+") as written:
+            os.fsync(written.fileno())
+
+
+def import_(
+    file: Annotated[Path, typer.Argument(help="A file from kfengine export.")],
+    data: Data = None,
+    nats: Nats = None,
+) -> None:
+    """Add an exported file's sessions and templates to a store. A server on that folder must be stopped."""
+    from service.store import transfer
+
+    with reporting_errors():
+        _move(transfer.restore, file, data, nats, "Imported")

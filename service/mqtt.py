@@ -1,0 +1,227 @@
+"""Events from an MQTT broker, with results and estimates back to it."""
+
+import asyncio
+import logging
+import threading
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote, urlsplit
+from zlib import crc32
+
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion
+
+from kfengine import Error, InvalidError
+from kfengine.batches import refusal
+from service import tls
+from service.errors import TooLargeError
+from service.sessions import Service
+from service.sessions.catalog import bad_id
+from service.sessions.session import is_id
+from service.sessions.writer import Job
+from service.wire import check_batch, decode, encode
+
+# Messages that may wait here, coming in and going out. More hold up their source.
+_WAITING = 256
+_log = logging.getLogger("kfengine")
+
+
+@dataclass
+class _Delivery:
+    """`connection` counts the connections so far, since an acknowledgement belongs to one of them."""
+
+    message: MQTTMessage
+    connection: int
+    reply: Any = None
+
+
+class Bridge:
+    """A message is acknowledged once it is stored or refused, so the broker keeps whatever is neither."""
+
+    def __init__(self, service: Service, url: str, prefix: str, template: str | None) -> None:
+        self._service, self._prefix, self._template = service, prefix.rstrip("/"), template
+        if not self._prefix or any(wildcard in prefix for wildcard in "+#\0"):
+            raise InvalidError("--mqtt-prefix must be a topic with no wildcard, such as plant/kfengine.")
+        settings, self._loop = service.settings, asyncio.get_running_loop()
+        self._inbox, self._room = deque[_Delivery](), threading.Semaphore(_WAITING)
+        self._arrived, self._drained = asyncio.Event(), asyncio.Event()
+        self._connection = self._unsent = 0
+        self._stopping, self._trouble = False, ""
+        name = settings.mqtt_client_id or f"kfengine{crc32(self._prefix.encode()):08x}"
+        self._client = client = Client(
+            CallbackAPIVersion.VERSION2, name, clean_session=False, manual_ack=True
+        )
+        client.on_connect, client.on_message, client.on_publish = (
+            self._connected,
+            self._received,
+            self._published,
+        )
+        client.on_connect_fail = lambda *_: self._report(
+            "Cannot reach the MQTT broker, or verify its certificate"
+        )
+        client.on_disconnect = lambda *_: self._report(self._trouble or "Lost the MQTT broker")
+        client.reconnect_delay_set(1, 5)
+        self._aim(url)
+
+    def _aim(self, url: str) -> None:
+        settings = self._service.settings
+        try:
+            address = urlsplit(url if "://" in url else f"mqtt://{url}")
+            if address.scheme not in ("mqtt", "mqtts") or not address.hostname:
+                raise ValueError
+            port = address.port or (8883 if address.scheme == "mqtts" else 1883)
+        except ValueError:
+            raise InvalidError(
+                "--mqtt takes an address such as mqtt://broker:1883, or mqtts:// for TLS."
+            ) from None
+        if user := settings.mqtt_user or unquote(address.username or ""):
+            secret = settings.mqtt_password
+            self._client.username_pw_set(
+                user, secret.get_secret_value() if secret else unquote(address.password or "")
+            )
+        if address.scheme == "mqtts" or settings.mqtt_ca or settings.mqtt_cert:
+            self._client.tls_set_context(
+                tls.context("MQTT", settings.mqtt_ca, settings.mqtt_cert, settings.mqtt_key)
+            )
+        self._client.connect_async(address.hostname, port)
+
+    # These four are called on paho's thread.
+
+    def _report(self, trouble: str) -> None:
+        if trouble != self._trouble and not self._stopping:
+            _log.warning(f"{trouble}. Trying again")
+        self._trouble = trouble
+
+    def _connected(self, client: Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
+        if reason.is_failure:
+            return self._report(f"The MQTT broker refused the connection: {reason}")
+        self._connection, self._trouble = self._connection + 1, ""
+        client.subscribe(f"{self._prefix}/+/events", qos=1)
+        _log.info("Connected to the MQTT broker")
+
+    def _received(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
+        while not self._stopping:
+            if self._room.acquire(timeout=0.2):
+                self._inbox.append(_Delivery(message, self._connection))
+                self._loop.call_soon_threadsafe(self._arrived.set)
+                return
+
+    def _published(self, *_: Any) -> None:
+        self._loop.call_soon_threadsafe(self._count, -1)
+
+    def _count(self, change: int) -> None:
+        self._unsent += change
+        self._drained.set()
+
+    def _publish(self, id: str, leaf: str, payload: bytes | str, retain: bool = False) -> None:
+        with suppress(ValueError):  # A topic or a payload past what MQTT can carry.
+            self._client.publish(f"{self._prefix}/{id}/{leaf}", payload, qos=1, retain=retain)
+            self._count(1)
+
+    async def _until_drained(self, most: int) -> None:
+        while self._unsent > most and not self._stopping:
+            self._drained.clear()
+            await self._drained.wait()
+
+    def _id(self, message: MQTTMessage) -> str:
+        return message.topic.removeprefix(f"{self._prefix}/").removesuffix("/events")
+
+    def _read(self, message: MQTTMessage) -> Any:
+        settings = self._service.settings
+        if not is_id(self._id(message)):
+            raise bad_id(self._id(message), "session")
+        if len(message.payload) > settings.max_body:
+            raise TooLargeError(
+                f"The message is past the limit of {settings.max_body} bytes. Send it in parts."
+            )
+        body = decode(bytes(message.payload))
+        body = {"value": body} if type(body) in (int, float) else body
+        check_batch(events := body if isinstance(body, list) else [body], settings.max_batch)
+        if message.retain and any(
+            isinstance(e, dict) and e.get("time") is None and e.get("id") is None for e in events
+        ):
+            raise InvalidError(
+                "A retained event needs a time or an id, or it would count at each connection.", "time"
+            )
+        return body
+
+    async def _store(self, deliveries: list[_Delivery]) -> bool:
+        """Find each one's reply. False if the server is stopping first."""
+        events: dict[str, list[Any]] = {}
+        places: list[tuple[_Delivery, str, int | slice]] = []
+        for delivery in deliveries:
+            try:
+                body, id = self._read(delivery.message), self._id(delivery.message)
+            except Error as error:
+                delivery.reply = refusal(error)
+                continue
+            at = len(events.setdefault(id, []))
+            events[id] += body if isinstance(body, list) else [body]
+            places.append((delivery, id, slice(at, len(events[id])) if isinstance(body, list) else at))
+        results: dict[str, list[dict[str, Any]]] = {id: [] for id in events}
+        while jobs := [
+            Job(id, own[len(results[id]) :], template=self._template)
+            for id, own in events.items()
+            if len(results[id]) < len(own)
+        ]:
+            await self._service.writer.write_all(jobs)
+            for job in jobs:
+                results[job.id] += [
+                    r for r in job.answers() if r.get("error", {}).get("code") != "unavailable"
+                ]
+            if any(len(results[job.id]) < len(events[job.id]) for job in jobs):
+                if self._stopping:
+                    return False
+                await asyncio.sleep(1)
+        for delivery, id, place in places:
+            delivery.reply = results[id][place]
+        return True
+
+    async def _consume(self) -> None:
+        while not self._stopping:
+            await self._arrived.wait()
+            self._arrived.clear()
+            deliveries = [self._inbox.popleft() for _ in range(len(self._inbox))]
+            if not await self._store(deliveries):
+                return
+            for delivery in deliveries:
+                self._publish(self._id(delivery.message), "results", encode(delivery.reply))
+                if delivery.connection == self._connection:
+                    self._client.ack(delivery.message.mid, delivery.message.qos)
+                self._room.release()
+            # Waiting with a full inbox would also stop the thread that sends, so this gives up in time.
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._until_drained(4 * _WAITING), 1)
+
+    async def _announce(self) -> None:
+        """Keep each session's retained estimate current, whichever way its events come in."""
+        async with self._service.hub.watching(None, elsewhere=False) as watcher:
+            while True:
+                await watcher.wake.wait()
+                watcher.wake.clear()
+                for id in list(watcher.pending):
+                    await self._until_drained(_WAITING)
+                    if (update := watcher.pending.pop(id)) is None:
+                        self._publish(id, "estimate", b"", retain=True)
+                    elif update.is_news(None, -1):
+                        self._publish(id, "estimate", update.frame("full", named=False), retain=True)
+
+    def start(self) -> None:
+        self._consumer, self._announcer = (
+            asyncio.create_task(self._consume()),
+            asyncio.create_task(self._announce()),
+        )
+        self._client.loop_start()
+
+    async def stop(self) -> None:
+        self._stopping = True
+        self._arrived.set()
+        self._drained.set()
+        await self._consumer
+        self._announcer.cancel()
+        await asyncio.gather(self._announcer, return_exceptions=True)
+        self._client.disconnect()
+        with suppress(TimeoutError):
+            await asyncio.wait_for(asyncio.to_thread(self._client.loop_stop), 2)

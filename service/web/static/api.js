@@ -1,0 +1,50 @@
+import { $ } from "./dom.js";
+
+let key = sessionStorage.getItem("key");
+let asking = null;
+
+// Resolves to whether a key was given. Requests that need one share the question.
+function askForKey(reason) {
+  const dialog = $("#key");
+  const form = dialog.querySelector("form");
+  asking ??= new Promise((resolve) => {
+    dialog.querySelector("p").textContent = reason;
+    form.reset();
+    form.onsubmit = (event) => {
+      event.preventDefault();
+      key = form.elements.key.value.replace(/[^!-~]/g, "");
+      sessionStorage.setItem("key", key);
+      dialog.close("given");
+    };
+    dialog.onclose = () => {
+      asking = null;
+      resolve(dialog.returnValue === "given");
+    };
+    dialog.returnValue = "";
+    dialog.showModal();
+  });
+  return asking;
+}
+
+export async function request(path, options = {}) {
+  for (;;) {
+    const used = key;
+    const headers = { "content-type": "application/json", ...(key && { authorization: `Bearer ${key}` }) };
+    const response = await fetch(path, { ...options, headers });
+    if (response.ok) return response;
+    const problem = await response.json().catch(() => ({ detail: `The server answered ${response.status}.` }));
+    const refused = response.status === 401 || (response.status === 403 && key);
+    const reason = response.status === 403 ? problem.detail : used ? "That key was not accepted." : "It is kept until you close this tab.";
+    if (!refused || (used === key && !(await askForKey(reason)))) throw Object.assign(new Error(problem.detail), problem);
+  }
+}
+
+export const json = async (path, options) => (await request(path, options)).json();
+
+export const sessionPath = (id) => `v1/sessions/${encodeURIComponent(id)}`;
+
+export function openSocket(path) {
+  const url = new URL(path, document.baseURI);
+  url.protocol = url.protocol.replace("http", "ws");
+  return new WebSocket(url, key ? ["kfengine", `bearer.${key}`] : []);
+}

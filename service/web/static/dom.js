@@ -1,0 +1,34 @@
+// Text only ever enters the page as text nodes, so whatever a user has named stays text.
+
+export const $ = (selector) => document.querySelector(selector);
+
+export function element(tag, properties, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+export function say(place, text) {
+  place.textContent = text ?? "";
+  place.hidden = !text;
+}
+
+export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+
+export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+
+export function short(value, digits = 4) {
+  const size = Math.abs(value);
+  return size && (size < 1e-4 || size >= 1e9) ? value.toExponential(digits - 1) : String(+value.toPrecision(digits));
+}
+
+// A value with as many digits as its uncertainty makes meaningful.
+export function measured(value, spread) {
+  const digits = Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(spread)) + 2;
+  return `${short(value, Math.min(Math.max(digits || 1, 1), 12))} ± ${short(spread, 2)}`;
+}
+
+// JSON with each innermost list on one line.
+export function pretty(document) {
+  return JSON.stringify(document, null, 2).replace(/\[\n[^[\]{}]*\]/g, (list) => list.replace(/(,?)\n\s*/g, (_, comma) => comma && ", "));
+}

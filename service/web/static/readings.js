@@ -1,0 +1,34 @@
+// What a spec says about where readings belong on the charts.
+
+// For each sensor, the state that each component measures directly, or -1.
+export function measuredStates({ spec, states }) {
+  const picked = (row) => (row.filter((entry) => entry !== 0).length === 1 ? row.indexOf(1) : -1);
+  return new Map(
+    Object.entries(spec.sensors).map(([name, sensor]) => {
+      const names = sensor.observes ?? sensor.geodetic ?? sensor.expressions;
+      return [name, names?.map((state) => states.indexOf(state)) ?? sensor.matrix.map(picked)];
+    }),
+  );
+}
+
+export function readingOf(item, state, measured) {
+  const component = item.matrix ? -1 : (measured.get(item.sensor)?.indexOf(state) ?? -1);
+  return component < 0 ? null : (item.metres ?? item.value)[component];
+}
+
+export const known = (item, state, states) => (item && !item.undetermined?.includes(states[state]) ? item.state[state] : null);
+
+// The two states that make a track, if there are such.
+export function positionAxes({ spec, states }) {
+  const geodetic = Object.values(spec.sensors).find((sensor) => sensor.geodetic)?.geodetic;
+  const named = [["east", "north"], ["x", "y"], ["px", "py"]].find((pair) => pair.every((name) => states.includes(name)));
+  const moving = !["random_walk", "gauss_markov", "oscillator"].includes(spec.model.type) && spec.model.axes?.length >= 2;
+  return (geodetic ?? named ?? (moving ? spec.model.axes : null))?.slice(0, 2).map((name) => states.indexOf(name));
+}
+
+const SECONDS = { s: 1, ms: 1e-3, us: 1e-6, ns: 1e-9 };
+
+export const seconds = (time, spec) => time * SECONDS[spec.time_unit];
+
+// Times from 1973 on are taken for dates.
+export const isDate = (time, spec) => seconds(time, spec) > 1e8;

@@ -1,0 +1,143 @@
+// The open session.
+
+import { json, request, sessionPath } from "./api.js";
+import { Chart } from "./chart.js";
+import { $, element, pretty, say, short } from "./dom.js";
+import { Feed } from "./feed.js";
+import { isDate, measuredStates, positionAxes, seconds } from "./readings.js";
+import { drawTrack } from "./track.js";
+
+function healthOf(name, sensor) {
+  const verdict = element("span", { className: `badge ${sensor.verdict}` }, sensor.verdict.replace("_", " "));
+  const bounds = sensor.nis_bounds?.map((bound) => short(bound, 3)).join(" to ");
+  const nis = bounds ? ` · mean NIS ${short(sensor.mean_nis, 3)}, expected ${bounds}` : "";
+  const figures = element("p", { className: "quiet" }, `${sensor.readings} readings, ${sensor.outliers} outliers${nis}`);
+  return element("div", {}, element("h3", {}, element("span", {}, name), verdict), figures, element("p", {}, sensor.advice));
+}
+
+// Each [path, before, after] at which two specs differ.
+function changes(before, after, path = "") {
+  if (JSON.stringify(before) === JSON.stringify(after)) return [];
+  if (typeof after !== "object" || (Array.isArray(after) && after[0]?.constructor !== Object)) return [[path.slice(1), before, after]];
+  return Object.keys(after).flatMap((key) => changes(before?.[key], after[key], `${path}.${key}`));
+}
+
+const rounded = (value) => JSON.stringify(value, (_, entry) => (typeof entry === "number" ? +entry.toPrecision(4) : entry)) ?? "";
+
+function example({ id, spec }, sensors) {
+  const [[sensor, components]] = sensors;
+  const event = JSON.stringify({ sensor, value: components.map(() => 1), ...(spec.initial?.time !== undefined && { time: spec.initial.time }) });
+  return `curl ${new URL(sessionPath(id), document.baseURI)}/measurements -d '${event.replaceAll("'", "\\u0027")}'`;
+}
+
+export class View {
+  #stale = true;
+  #pending = false;
+  #closed = false;
+  #health = null;
+  #failure = null;
+
+  constructor(session) {
+    Object.assign(this, { session, path: sessionPath(session.id), sensors: measuredStates(session), axes: positionAxes(session) });
+    this.charts = session.states.map((_, state) => new Chart(session, state, this.sensors));
+    $("#charts").replaceChildren(...this.charts.map((chart) => chart.card));
+    // Only the charts in sight are drawn.
+    this.sight = new IntersectionObserver((entries) => {
+      for (const entry of entries) this.charts.find((chart) => chart.card === entry.target).visible = entry.isIntersecting;
+      this.redraw(true);
+    });
+    this.charts.forEach((chart) => this.sight.observe(chart.card));
+    $("#name").textContent = session.id;
+    $("#spec").textContent = pretty(session.spec);
+    $("#empty pre").textContent = example(session, this.sensors);
+    $("#health").replaceChildren();
+    $("#track").hidden = !this.axes;
+    $("#fitted").hidden = true;
+    $("#depth").onchange = () => this.#follow();
+    $("#smooth").onchange = () => (this.feed.smooth = $("#smooth").checked);
+    $("#dismiss").onclick = () => ($("#fitted").hidden = true);
+    this.#offer("#fit", () => this.#fit());
+    this.#offer("#apply", () => this.#apply());
+    this.#offer("#download", () => this.#download());
+    this.#follow();
+  }
+
+  #follow() {
+    this.feed?.close();
+    this.feed = new Feed(this.session.id, +$("#depth").value, $("#smooth").checked, (all) => this.redraw(all));
+  }
+
+  #offer(selector, action) {
+    const button = $(selector);
+    button.onclick = async () => {
+      button.disabled = true;
+      this.#failure = await action().then(() => null, (error) => error.message);
+      button.disabled = false;
+      this.redraw(false);
+    };
+  }
+
+  async #fit() {
+    const fit = (this.fitted = await json(`${this.path}/fit`, { method: "POST" }));
+    if (this.#closed) return;
+    const row = (tag, ...cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
+    const levels = changes(this.session.spec, fit.spec).map(([path, before, after]) => row("td", path, rounded(before), rounded(after)));
+    $("#fitted table").replaceChildren(row("th", "", "as created", "fitted"), ...levels);
+    const notes = [...(fit.converged ? [] : ["The search did not converge."]), ...fit.warnings];
+    $("#fitted ul").replaceChildren(...notes.map((note) => element("li", {}, note)));
+    $("#fitted").hidden = false;
+  }
+
+  async #apply() {
+    await json(`${this.path}/fit?apply=true`, { method: "POST" });
+    $("#fitted").hidden = true;
+  }
+
+  async #download() {
+    const response = await request(`${this.path}/history?format=csv&smooth=${$("#smooth").checked}`);
+    const href = URL.createObjectURL(await response.blob());
+    element("a", { href, download: `${this.session.id}.csv` }).click();
+    setTimeout(() => URL.revokeObjectURL(href), 60000);
+  }
+
+  redraw(all) {
+    this.#stale ||= all;
+    if (this.#pending) return;
+    this.#pending = true;
+    requestAnimationFrame(() => {
+      this.#pending = false;
+      if (!this.#closed) this.#draw();
+    });
+  }
+
+  #draw() {
+    const { feed, session } = this;
+    const { estimate } = feed;
+    const about = [session.spec.model.type.replace("_", " "), `${(estimate?.seq ?? session.seq).toLocaleString("en")} events`];
+    if (estimate?.state) {
+      const date = isDate(estimate.time, session.spec) && new Date(seconds(estimate.time, session.spec) * 1000);
+      about.push(`newest at ${date ? date.toLocaleString() : estimate.time}`);
+    }
+    $("#about").textContent = about.join(" · ");
+    $("#position").textContent = estimate?.position ? `${estimate.position.latitude.toFixed(5)}°, ${estimate.position.longitude.toFixed(5)}°` : "";
+    Object.assign($("#link"), { textContent: feed.link, className: `badge ${feed.link}` });
+    say($("#problem"), this.#failure ?? feed.problem ?? estimate?.error?.detail);
+    this.charts.forEach((chart) => chart.visible && chart.showValue(estimate));
+    if (!this.#stale) return;
+    this.#stale = false;
+    $("#empty").hidden = Boolean(estimate?.seq || session.seq);
+    this.charts.forEach((chart) => chart.draw(feed));
+    if (this.axes) drawTrack($("#track canvas"), this.axes, session, this.sensors, feed);
+    if (feed.health !== this.#health) {
+      this.#health = feed.health;
+      $("#health").replaceChildren(...Object.entries(feed.health?.sensors ?? {}).map((pair) => healthOf(...pair)));
+    }
+  }
+
+  close() {
+    this.#closed = true;
+    this.feed.close();
+    this.sight.disconnect();
+    this.charts.forEach((chart) => chart.close());
+  }
+}

@@ -1,0 +1,123 @@
+"""The dashboard, in headless Chromium."""
+
+import threading
+import time
+from contextlib import contextmanager
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from serving import WALK, Server, client, named, program
+
+import kfengine
+from kfengine.client import Client
+
+expect.set_options(timeout=30_000)
+# How many of a canvas's pixels are of one of the page's colours.
+PIXELS = """([selector, name]) => {
+    const canvas = document.querySelector(selector);
+    const hex = getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+    const colour = [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
+    const data = canvas?.width ? canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data : [];
+    return data.filter((_, i) => i % 4 == 3 && data[i] > 200 && colour.every((c, k) => Math.abs(data[i - 3 + k] - c) < 9)).length;
+}"""
+
+
+@contextmanager
+def opened(url, path=""):
+    """A page that must raise no error and ask no other server for anything."""
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+        page = playwright.chromium.launch(executable_path=program("chromium"), args=quiet).new_page()
+        errors, requests = [], []
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(f"{url}/{path}")
+        yield page
+        assert errors == []
+        assert [
+            asked for asked in requests if not asked.removeprefix("blob:").startswith((url, "data:"))
+        ] == []
+
+
+def drawn(page, selector, colour):
+    deadline = time.monotonic() + 30
+    while page.evaluate(PIXELS, [selector, colour]) < 5:
+        assert time.monotonic() < deadline, f"nothing in the colour of {colour} on {selector}"
+        page.wait_for_timeout(200)
+
+
+def test_a_session_is_created_followed_smoothed_fitted_and_downloaded(server):
+    with opened(server) as page, client(server) as http:
+        page.get_by_role("button", name="New session").click()
+        page.get_by_label("Name").fill("browser.boat")
+        page.get_by_label("Axes").fill("x, y")
+        page.get_by_role("button", name="Create").click()
+        expect(page.locator("#name")).to_have_text("browser.boat")
+        expect(page.locator("#empty")).to_be_visible()
+        remote = named(http, "browser.boat")
+        events = kfengine.simulate(remote.get()["spec"], 1, 200, seed=1)["events"]
+        events[150]["value"][0] += 1e4
+        for count in (100, 200):
+            remote.send(events[:count])
+            expect(page.locator("#about")).to_contain_text(f"{count} events")
+        expect(page.locator("#health")).to_contain_text("1 outliers")
+        expect(page.locator("#health .badge")).to_have_text("consistent")
+        for selector in (".chart canvas", "#track canvas"):
+            drawn(page, selector, "estimate")
+            drawn(page, selector, "outlier")
+        page.get_by_label("Smoothed").check()
+        drawn(page, ".chart canvas", "smoothed")
+
+        page.get_by_role("button", name="Fit noise").click()
+        std = page.locator("#fitted tr", has_text="sensors.sensor.std").locator("td").last
+        assert float(std.inner_text()) == pytest.approx(1, abs=0.2)
+        page.get_by_role("button", name="Use from now on").click()
+        expect(page.locator("#about")).to_contain_text("201 events")
+        with page.expect_download() as download:
+            page.get_by_role("button", name="Download CSV").click()
+        assert len(download.value.path().read_text().splitlines()) == 202
+        page.get_by_label("Search sessions").fill("ER.BOA")
+        expect(page.locator("nav a span")).to_have_text(["browser.boat"])
+
+        page.goto(f"{server}/docs")
+        expect(page.get_by_text("/v1/sessions/{id}/history").first).to_be_visible()
+
+
+def test_it_asks_for_a_key_shows_text_as_text_reconnects_and_keeps_up(tmp_path):
+    markup = "<img src=x onerror=alert(1)>"
+    spec = {
+        "model": WALK["model"] | {"axes": [markup]},
+        "sensors": {markup: {"observes": [markup], "std": 1}},
+    }
+
+    def kilohertz():
+        start = time.monotonic()
+        for k in range(1, 3001):
+            time.sleep(max(start + k / 1000 - time.monotonic(), 0))
+            yield {"time": k / 1000, "value": k % 7}
+
+    with Server(tmp_path, "--demo", api_keys="right") as server, Client(server.url, "right") as feeder:
+        feeder.create("a", spec)
+        with opened(server.url) as page:
+            for key, words in (("wrong", "until you close"), ("right", "not accepted")):
+                expect(page.locator("#key p")).to_contain_text(words)
+                page.get_by_label("Key").fill(key)
+                page.get_by_role("button", name="Continue").click()
+            expect(page.locator(".chart h2 span").first).to_have_text(markup)
+            expect(page.locator("#health h3 span").first).to_have_text(markup)
+            expect(page.locator("#link")).to_have_text("live")
+            assert page.locator("main img").count() == 0
+            server.kill()
+            expect(page.locator("#link")).to_have_text("reconnecting")
+            server.start()
+            expect(page.locator("#link")).to_have_text("live")
+
+            fetches = []
+            page.on("request", lambda request: fetches.append(request.url))
+            (sender := threading.Thread(target=lambda: list(feeder.stream("a", kilohertz())))).start()
+            expect(page.locator("#about")).to_contain_text("3,000 events")
+            sender.join()
+            # The page's work goes by the clock, not by the event.
+            assert 0 < sum("/history" in url for url in fetches) < 150
+            page.get_by_text("demo-boat").click()
+            drawn(page, "#track canvas", "estimate")
