@@ -19,6 +19,13 @@ def ready() -> None:
     """Answers once the server is up."""
 
 
+@app.websocket("/echo")
+async def echo(socket: WebSocket) -> None:
+    await socket.accept()
+    async for frame in socket.iter_text():
+        await socket.send_text(frame)
+
+
 @app.websocket("/stream")
 async def stream(socket: WebSocket) -> None:
     kf = PlainFilter()

@@ -14,23 +14,24 @@ Contender = Callable[[], tuple[float, Answer]]
 
 
 @dataclass(frozen=True)
-class Comparison:
-    """`ours` and `theirs` are seconds for each event."""
+class Figure:
+    """One line of the report. `met` is None where there is no target."""
 
     name: str
-    peer: str
-    ours: float
-    theirs: float
-    difference: float
-    target: float | None
+    measured: str
+    target: str = ""
+    met: bool | None = None
 
-    @property
-    def ratio(self) -> float:
-        return self.theirs / self.ours
 
-    @property
-    def missed(self) -> bool:
-        return self.target is not None and self.ratio < self.target
+def at_least(name: str, ratio: float, target: float | None, detail: str) -> Figure:
+    shown = f"{ratio:.2f}× ({detail})"
+    return Figure(name, shown) if target is None else Figure(name, shown, f"≥ {target:g}×", ratio >= target)
+
+
+def at_most(name: str, value: float, limit: float, unit: str, detail: str = "") -> Figure:
+    return Figure(
+        name, f"{value:.3g}{unit}" + f" ({detail})" * bool(detail), f"≤ {limit:g}{unit}", value <= limit
+    )
 
 
 def timed(job: Callable[[], Answer]) -> Contender:
@@ -69,8 +70,9 @@ def compare(
     theirs: tuple[float, Answer],
     target: float | None,
     tolerance: float = 1e-8,
-) -> Comparison:
+) -> Figure:
     gap = difference(ours[1], theirs[1])
     if not gap <= tolerance:
         raise SystemExit(f"{name} and {peer} differ by {gap:.1e} standard deviations, past {tolerance:g}.")
-    return Comparison(name, peer, ours[0], theirs[0], gap, target)
+    detail = f"{ours[0] * 1e6:.3g} against {theirs[0] * 1e6:.3g} µs an event"
+    return at_least(f"{name}, against {peer}", theirs[0] / ours[0], target, detail)

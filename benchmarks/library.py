@@ -1,64 +1,137 @@
-"""The library on a constant model, against statsmodels and FilterPy."""
+"""The library on constant models, against statsmodels, fast-kalman and FilterPy."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+from time import perf_counter
+
+import kalman
 import numpy as np
-from statsmodels.tsa.statespace import kalman_filter
+from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import kfengine
-from benchmarks.comparison import Answer, Comparison, compare, race, timed
-from benchmarks.workload import DENSITY, PRIOR, SPEC, H, PlainFilter, R, readings
+from benchmarks.comparison import Answer, Contender, Figure, compare, race, timed
+from benchmarks.workload import DENSITY, PRIOR, SPEC, H, PlainFilter, R, readings, van_loan
 
 
-def in_one_call(spec: dict, times: np.ndarray, values: np.ndarray) -> Answer:
-    run = kfengine.Filter(spec).update_many(times, values)
+def in_one_call(spec: dict, times: np.ndarray, values: np.ndarray, sensor: object = None) -> Answer:
+    run = kfengine.Filter(spec).update_many(times, values, sensor)
     return run.states, run.covariances
 
 
-def call_by_call(spec: dict, times: np.ndarray, values: np.ndarray) -> Answer:
+def call_by_call(make: Callable[[], Callable], times: np.ndarray, values: np.ndarray) -> Contender:
+    """`make` gives what takes one reading and returns the state and covariance. Stacking those is not timed."""
+    pairs = list(zip(times.tolist(), values, strict=True))
+
+    def contender() -> tuple[float, Answer]:
+        start, update = perf_counter(), make()
+        results = [update(time, value) for time, value in pairs]
+        seconds = perf_counter() - start
+        return seconds / len(pairs), (np.array([x for x, _ in results]), np.array([P for _, P in results]))
+
+    return contender
+
+
+def updater(spec: dict) -> Callable:
     kf = kfengine.Filter(spec)
-    n = len(kf.states)
-    states, covariances = np.empty((len(times), n)), np.empty((len(times), n, n))
-    for i, (time, value) in enumerate(zip(times.tolist(), values, strict=True)):
+
+    def update(time: float, value: np.ndarray) -> Answer:
         result = kf.update(time, value)
-        states[i], covariances[i] = result.state, result.covariance
-    return states, covariances
+        return result.state, result.covariance
+
+    return update
 
 
-def _filterpy(times: np.ndarray, values: np.ndarray) -> Answer:
-    kf = PlainFilter()
-    states, covariances = np.empty((len(times), 6)), np.empty((len(times), 6, 6))
-    for i, (time, value) in enumerate(zip(times.tolist(), values, strict=True)):
-        states[i], covariances[i] = kf.update(time, value)
-    return states, covariances
-
-
-def _statsmodels(times: np.ndarray, values: np.ndarray) -> kalman_filter.KalmanFilter:
-    """A filter that already holds its data and every step's F and Q, so that none of that is timed."""
+def velocity_steps(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """F and Q (6, 6, N + 1) for the step to each reading and one beyond, at unit density."""
     dt = np.diff(times, prepend=0, append=times[-1])
     F, Q = np.zeros((6, 6, len(dt))), np.zeros((6, 6, len(dt)))
     for i in (0, 2, 4):
         F[i : i + 2, i : i + 2] = [[np.ones_like(dt), dt], [np.zeros_like(dt), np.ones_like(dt)]]
-        Q[i : i + 2, i : i + 2] = DENSITY * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
-    model = kalman_filter.KalmanFilter(k_endog=3, k_states=6)
+        Q[i : i + 2, i : i + 2] = [[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]
+    return F, Q
+
+
+def handed(F: np.ndarray, Q: np.ndarray, H: np.ndarray, R: np.ndarray, values: np.ndarray) -> KalmanSmoother:
+    """statsmodels, already holding its data and every step's F and Q, so that none of that is timed."""
+    n = len(F)
+    model = KalmanSmoother(k_endog=len(H), k_states=n)
     model.bind(values.copy())
-    model["design"], model["obs_cov"], model["selection"] = H, R, np.eye(6)
+    model["design"], model["obs_cov"], model["selection"] = H, R, np.eye(n)
     # Its step k leads away from reading k, and its prior is the prediction for the first reading.
     model["transition"], model["state_cov"] = np.asfortranarray(F[..., 1:]), np.asfortranarray(Q[..., 1:])
-    model.initialize_known(np.zeros(6), PRIOR * F[..., 0] @ F[..., 0].T + Q[..., 0])
+    model.initialize_known(np.zeros(n), PRIOR * F[..., 0] @ F[..., 0].T + Q[..., 0])
     return model
 
 
-def measure(scale: float, rounds: int) -> list[Comparison]:
+def _filtered(model: KalmanSmoother) -> Answer:
+    result = model.filter()
+    return result.filtered_state.T, result.filtered_state_cov.transpose(2, 0, 1)
+
+
+def _dense(n: int) -> tuple[dict, np.ndarray, np.ndarray, np.ndarray]:
+    """A stable model with no zero in A, W or H, and three readings: its spec, and those three."""
+    random = np.random.default_rng(n)
+    A, G, C = (
+        random.normal(size=(n, n)) / n**0.5 - 1.5 * np.eye(n),
+        random.normal(size=(n, n)),
+        random.normal(size=(3, n)),
+    )
+    W = G @ G.T / n + 0.1 * np.eye(n)
+    model = {"type": "continuous", "dynamics": A.tolist(), "noise_density": W.tolist()}
+    initial = {"time": 0, "state": [0] * n, "covariance": PRIOR}
+    return (
+        {
+            "model": model,
+            "sensors": {"s": {"matrix": C.tolist(), "covariance": R.tolist()}},
+            "initial": initial,
+        },
+        A,
+        W,
+        C,
+    )
+
+
+def _against_statsmodels(n: int, count: int, rounds: int) -> Figure:
+    (spec, A, W, C), (times, values) = _dense(n), readings(count)
+    steps = [van_loan(A, W, dt) for dt in np.diff(times, prepend=0, append=times[-1])]
+    model = handed(*(np.stack(each, axis=2) for each in zip(*steps, strict=True)), C, R, values)
+    pair = race([timed(partial(in_one_call, spec, times, values)), timed(partial(_filtered, model))], rounds)
+    return compare(f"`update_many`, {n} dense states", "statsmodels, handed F and Q", *pair, target=1.2)
+
+
+def _against_fast_kalman(count: int, rounds: int) -> Figure:
+    """It takes one fixed step and gives only its last state. Ours is timed on uneven steps, with every state."""
+    (spec, A, W, C), (times, values) = _dense(6), readings(count)
+    matrices = [each.tolist() for each in (np.zeros(6), PRIOR * np.eye(6), *van_loan(A, W, 0.1), C, R)]
+
+    def theirs() -> tuple[float, Answer]:
+        kf = kalman.LinearKalmanFilter(6, 3, *matrices)
+        start = perf_counter()
+        kf.update_many(values)
+        return (perf_counter() - start) / count, (np.reshape(kf.x, (1, 6)), np.reshape(kf.P, (1, 6, 6)))
+
+    (seconds, _), peer = race([timed(partial(in_one_call, spec, times, values)), theirs], rounds)
+    states, covariances = in_one_call(spec, np.arange(1, count + 1) / 10, values)
+    return compare(
+        "`update_many`, 6 dense states",
+        "fast-kalman's batch",
+        (seconds, (states[-1:], covariances[-1:])),
+        peer,
+        1,
+    )
+
+
+def measure(scale: float, rounds: int) -> Iterator[Figure]:
     times, values = readings(int(50_000 * scale))
-    model = _statsmodels(times, values)
-
-    def statsmodels() -> Answer:
-        result = model.filter()
-        return result.filtered_state.T, result.filtered_state_cov.transpose(2, 0, 1)
-
-    batch = race([timed(lambda: in_one_call(SPEC, times, values)), timed(statsmodels)], rounds)
+    F, Q = velocity_steps(times)
+    model = handed(F, DENSITY * Q, H, R, values)
+    batch = race([timed(partial(in_one_call, SPEC, times, values)), timed(partial(_filtered, model))], rounds)
+    yield compare("`update_many`", "statsmodels, handed F and Q", *batch, target=4)
+    yield _against_fast_kalman(int(50_000 * scale), rounds)
+    yield _against_statsmodels(15, int(10_000 * scale), rounds)
+    yield _against_statsmodels(60, int(1_000 * scale), rounds)
     few = readings(int(5_000 * scale))
-    single = race([timed(lambda: call_by_call(SPEC, *few)), timed(lambda: _filterpy(*few))], rounds)
-    return [
-        compare("update_many", "statsmodels, handed F and Q", *batch, target=2),
-        compare("update", "FilterPy + expm", *single, target=10),
-    ]
+    single = race(
+        [call_by_call(partial(updater, SPEC), *few), call_by_call(lambda: PlainFilter().update, *few)], rounds
+    )
+    yield compare("`update`", "FilterPy with `expm`", *single, target=20)

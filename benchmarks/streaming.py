@@ -1,86 +1,119 @@
-"""The service's WebSocket against the plain baseline, each in its own process and under the same client."""
+"""The service, fsyncing to SQLite, against the plain baseline, each in its own process under one client."""
 
 import socket
-import subprocess
-import sys
-import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from itertools import count as counting
+from time import perf_counter
 
-import httpx
 import numpy as np
 import orjson
 
 from benchmarks import load
-from benchmarks.comparison import Answer, Comparison, Contender, compare, race
-from benchmarks.workload import SPEC, readings
-
-SERVICE = ["service", "serve", "--memory"]
-BASELINE = ["uvicorn", "benchmarks.baseline:app", "--log-level", "warning"]
+from benchmarks.comparison import Answer, Contender, Figure, at_least, at_most, compare, race
+from benchmarks.processes import Running, baseline, service
+from benchmarks.workload import SPEC, events
 
 
-@contextmanager
-def _serving(module: list[str]) -> Iterator[str]:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = [sys.executable, "-m", *module, "--port", str(port)]
-    quiet = subprocess.DEVNULL
-    with subprocess.Popen(command, cwd=Path(__file__).parent.parent, stdout=quiet, stderr=quiet) as process:
-        try:
-            _await_ready(process, f"http://127.0.0.1:{port}/readyz")
-            yield f"127.0.0.1:{port}"
-        finally:
-            process.terminate()
+def _answer(results: list[dict]) -> Answer:
+    return np.array([result["state"] for result in results]), np.array(
+        [result["covariance"] for result in results]
+    )
 
 
-def _await_ready(process: subprocess.Popen, url: str) -> None:
-    deadline = time.monotonic() + 180
-    while process.poll() is None and time.monotonic() < deadline:
-        with suppress(httpx.TransportError):
-            if httpx.get(url).is_success:
-                return
-        time.sleep(0.1)
-    raise SystemExit(f"This server did not start. Run it to see why: {' '.join(process.args)}")
-
-
-def _contender(new_stream: Callable[[], str], count: int, per_frame: int) -> Contender:
-    times, values = readings(count)
-    events = [{"time": t, "value": z} for t, z in zip(times.tolist(), values.tolist(), strict=True)]
-    bodies = events if per_frame == 1 else [events[i : i + per_frame] for i in range(0, count, per_frame)]
-    frames, replies_due = load.encode([orjson.dumps(body) for body in bodies]), len(bodies)
+def _contender(
+    url: Callable[[], str], sent: list[dict], per_frame: int, kept: slice = slice(None)
+) -> Contender:
+    frames = load.encode(sent, per_frame)
 
     def contender() -> tuple[float, Answer]:
-        seconds, replies = load.exchange(new_stream(), frames, replies_due)
-        states, covariances = [], []
-        for reply in map(orjson.loads, replies):
-            for result in reply if isinstance(reply, list) else [reply]:
-                states.append(np.array(result["state"]))
-                covariances.append(np.array(result["covariance"]))
-        if len(states) != count:
-            raise SystemExit(f"{count} events got {len(states)} results.")
-        return seconds / count, (np.array(states), np.array(covariances))
+        seconds, replies = load.flood(url(), frames)
+        return seconds / len(sent), _answer(list(load.results(replies))[kept])
 
     return contender
 
 
-def measure(scale: float, rounds: int) -> list[Comparison]:
-    with _serving(SERVICE) as service, _serving(BASELINE) as baseline:
+def fleet(server: Running, sessions: int, each: int, rounds: int) -> Contender:
+    """Every session gets the same readings in turn, and each round goes on from the last. It is warmed first."""
+    name, sent = f"fleet{sessions}", events(each * (rounds + 1))
+    server.http.put(f"/v1/templates/{name}", json=SPEC).raise_for_status()
+    url, turns, seen = f"{server.sockets}/v1/stream?template={name}", counting(), []
+
+    def contender() -> tuple[float, Answer]:
+        start = next(turns) * each
+        batch = [
+            {"session": f"{name}.{k}", **event}
+            for event in sent[start : start + each]
+            for k in range(sessions)
+        ]
+        seconds, replies = load.flood(url, load.encode(batch, 200))
+        seen.extend(result for k, result in enumerate(load.results(replies)) if k % sessions == sessions - 1)
+        return seconds / len(batch), _answer(seen)
+
+    contender()
+    return contender
+
+
+def _late(sent: list[dict]) -> list[dict]:
+    """One in ten arrives 20 places late."""
+    return [sent[k] for k in sorted(range(len(sent)), key=lambda k: k + 20.5 * (k % 10 == 5))]
+
+
+def _rest(server: Running, count: int) -> Figure:
+    """One request after another on one connection, without a client library's cost."""
+    path, address = server.session(SPEC), server.http.base_url
+    head = f"POST {path}/measurements HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n".encode()
+    requests = [head % len(body) + body for body in map(orjson.dumps, events(count))]
+    with socket.create_connection((address.host, address.port)) as link:
+        start = perf_counter()
+        for request in requests:
+            link.sendall(request)
+            reply = link.recv(65536)
+            while not reply.endswith(b"}"):
+                reply += link.recv(65536)
+        seconds = perf_counter() - start
+    if server.http.get(path).json()["seq"] != count:
+        raise SystemExit("Not every event sent over REST was stored.")
+    return Figure("REST, an event a request, one connection", f"{count / seconds:,.0f} events/s")
+
+
+def measure(scale: float, rounds: int) -> Iterator[Figure]:
+    with service() as server, baseline() as plain_server:
 
         def ours() -> str:
-            session = httpx.post(f"http://{service}/v1/sessions", json=SPEC).raise_for_status().json()["id"]
-            return f"ws://{service}/v1/sessions/{session}/stream"
+            return f"{server.sockets}{server.session(SPEC)}/stream"
 
         def theirs() -> str:
-            return f"ws://{baseline}/stream"
+            return f"{plain_server.sockets}/stream"
 
         # The faster contenders get more events, so that each is timed for a similar while.
-        loads = [(ours, 15_000, 1), (theirs, 3_000, 1), (ours, 40_000, 200), (theirs, 3_000, 200)]
-        contenders = [_contender(stream, int(count * scale), size) for stream, count, size in loads]
-        single, plain, batched, plain_batched = race(contenders, rounds)
-    return [
-        compare("WebSocket, 1 a frame", "plain baseline", single, plain, target=3),
-        compare("WebSocket, 200 a frame", "plain baseline", batched, plain, target=15),
-        compare("WebSocket, 200 a frame", "plain baseline, also 200 a frame", batched, plain_batched, None),
-    ]
+        few, many, most = (events(int(count * scale)) for count in (3_000, 15_000, 40_000))
+        frames = load.encode(many)
+        single, late, plain, batched, spread, echo = race(
+            [
+                _contender(ours, many, 1),
+                _contender(ours, _late(many), 1, slice(-1, None)),
+                _contender(theirs, few, 1),
+                _contender(ours, most, 200),
+                fleet(server, int(10_000 * scale), 3, rounds),
+                lambda: (load.flood(f"{plain_server.sockets}/echo", frames)[0] / len(frames), None),
+            ],
+            rounds,
+        )
+        yield compare("WebSocket, an event a frame", "the baseline", single, plain, target=5)
+        yield compare("WebSocket, 200 a frame", "the baseline", batched, plain, target=25)
+        yield compare("WebSocket, 200 a frame over 10,000 sessions", "the baseline", spread, plain, target=5)
+        last = single[0], (single[1][0][-1:], single[1][1][-1:])
+        yield compare("WebSocket, one in ten 20 places late", "our own rate in order", late, last, target=0.6)
+        yield at_least(
+            "WebSocket, an event a frame, against a bare echo",
+            echo[0] / single[0],
+            None,
+            f"{1 / single[0]:,.0f} against {1 / echo[0]:,.0f} frames/s",
+        )
+
+        lone = load.encode(few[: len(few) // 3])
+        trips = [[load.round_trips(url(), lone) for url in (ours, theirs)] for _ in range(rounds)]
+        mine, other = np.median(trips, axis=(0, 2))
+        detail = f"{mine * 1e6:.0f} against {other * 1e6:.0f} µs"
+        yield at_most("Median round trip of a lone event, over the baseline's", mine / other, 2, "×", detail)
+        yield _rest(server, len(few))

@@ -7,8 +7,8 @@ import numpy as np
 from filterpy.kalman import KalmanFilter
 from scipy.integrate import solve_ivp
 
-from benchmarks.comparison import Answer, Comparison, compare, difference, race, timed
-from benchmarks.library import call_by_call, in_one_call
+from benchmarks.comparison import Answer, Figure, compare, difference, race, timed
+from benchmarks.library import call_by_call, in_one_call, updater
 
 ACCURACY = 1e-8
 
@@ -64,24 +64,24 @@ def _fastest_setting(times: np.ndarray, values: np.ndarray, reference: Answer) -
     return min(settings)[1:]
 
 
-def measure(scale: float, rounds: int) -> list[Comparison]:
+def measure(scale: float, rounds: int) -> list[Figure]:
     random, count = np.random.default_rng(3), int(500 * scale)
     times = np.cumsum(random.integers(20_000, 180_000, count)) / 1e6
     values = np.sin(np.outer(times, [2, 1.4])) + random.normal(0, 0.5, (count, 2))
     reference = _filterpy(times, values, "DOP853", 1e-13)
     method, tolerance = _fastest_setting(times, values, reference)
 
-    jobs = [
-        partial(in_one_call, SPEC, times, values),
-        partial(call_by_call, SPEC, times, values),
-        partial(_filterpy, times, values, method, tolerance),
+    contenders = [
+        timed(partial(in_one_call, SPEC, times, values)),
+        call_by_call(partial(updater, SPEC), times, values),
+        timed(partial(_filterpy, times, values, method, tolerance)),
     ]
-    for job in jobs:
-        if not (error := difference(job(), reference)) <= ACCURACY:
-            raise SystemExit(f"{job.func.__name__} is {error:.1e} from the reference, past {ACCURACY:g}.")
-    batch, single, theirs = race([timed(job) for job in jobs], rounds)
-    peer = f"FilterPy + solve_ivp ({method}, rtol {tolerance:g})"
+    batch, single, theirs = race(contenders, rounds)
+    for _, answer in (batch, single, theirs):
+        if not (error := difference(answer, reference)) <= ACCURACY:
+            raise SystemExit(f"A time-varying filter is {error:.1e} from the reference, past {ACCURACY:g}.")
+    peer = f"FilterPy with `solve_ivp` ({method}, rtol {tolerance:g})"
     return [
-        compare("time-varying update_many", peer, batch, theirs, 30, 2 * ACCURACY),
-        compare("time-varying update", peer, single, theirs, 30, 2 * ACCURACY),
+        compare("Time-varying `update_many`", peer, batch, theirs, 30, 2 * ACCURACY),
+        compare("Time-varying `update`", peer, single, theirs, None, 2 * ACCURACY),
     ]

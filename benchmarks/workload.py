@@ -25,6 +25,21 @@ def readings(count: int) -> tuple[np.ndarray, np.ndarray]:
     return times, path + np.random.default_rng(2).normal(0, STD, (count, 3))
 
 
+def van_loan(A: np.ndarray, W: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    """F and Q over a short step."""
+    n = len(A)
+    block = expm(np.block([[-A, W], [np.zeros((n, n)), A.T]]) * dt)
+    return block[n:, n:].T, block[n:, n:].T @ block[:n, n:]
+
+
+def events(count: int, start: float = 0) -> list[dict]:
+    times, values = readings(count)
+    return [
+        {"time": t, "value": z}
+        for t, z in zip((start + times).round(6).tolist(), values.tolist(), strict=True)
+    ]
+
+
 class PlainFilter:
     """FilterPy, with one matrix exponential for each step's F and Q."""
 

@@ -78,7 +78,8 @@ class Cluster:
         peers = ", ".join(f'"nats://127.0.0.1:{port}"' for port in routes)
         self.urls, self.nodes = ",".join(f"nats://127.0.0.1:{port}" for port in clients), {}
         for k, (port, route, monitor) in enumerate(zip(clients, routes, self._monitors, strict=True)):
-            extra = f'http: "127.0.0.1:{monitor}"\ncluster {{ name: test, listen: "127.0.0.1:{route}", routes: [{peers}] }}'
+            extra = f'http: "127.0.0.1:{monitor}"\n'
+            extra += f'cluster {{ name: test, listen: "127.0.0.1:{route}", routes: [{peers}] }}'
             self.nodes[f"n{k}"] = nats_node(folder, f"n{k}", port, extra)
 
     def leader(self, stream="kfengine_0"):

@@ -2,7 +2,7 @@
 
 import asyncio
 import threading
-from collections.abc import AsyncGenerator, Awaitable, Generator, Iterable, Mapping
+from collections.abc import AsyncGenerator, Coroutine, Generator, Iterable, Mapping
 from typing import Any, Self, TypeVar, overload
 
 from kfengine.client.asynchronous import AsyncClient
@@ -39,25 +39,31 @@ class Client:
 
     def close(self) -> None:
         if not self._loop.is_closed():
-            self._wait(self._loop.shutdown_asyncgens())
-            self._wait(self._client.close())
+            self._wait(self._finish())
             self._loop.call_soon_threadsafe(self._loop.stop)
             self._thread.join()
             self._loop.close()
 
-    def _wait(self, work: Awaitable[Item]) -> Item:
-        async def awaited() -> Item:
-            return await work
+    async def _finish(self) -> None:
+        await self._loop.shutdown_asyncgens()
+        await asyncio.sleep(0)
+        if closing := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.wait(closing, timeout=2)
+        await self._client.close()
 
-        future = asyncio.run_coroutine_threadsafe(awaited(), self._loop)
+    def _wait(self, work: Coroutine[Any, Any, Item]) -> Item:
+        future = asyncio.run_coroutine_threadsafe(work, self._loop)
         try:
             return future.result()
         finally:
             future.cancel()
 
     def _each(self, source: AsyncGenerator[Item, None]) -> Generator[Item, None, None]:
-        # Left unfinished, the source is closed by its loop once nothing refers to it.
-        while (item := self._wait(anext(source, None))) is not None:
+        async def following() -> Item | None:
+            # Begun on its loop, a source that is left unfinished is also closed there.
+            return await anext(source, None)
+
+        while (item := self._wait(following())) is not None:
             yield item
 
     def _flat(self, batches: AsyncGenerator[list[Item], None]) -> Generator[Item, None, None]:

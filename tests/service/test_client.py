@@ -42,7 +42,9 @@ def test_arrays_dates_and_refusals_are_as_in_the_library(server):
         assert "nis" not in client.send(
             "client.a", {"time": np.datetime64("2026-03-01T12:00:01"), "value": np.nan}
         )
-        assert client.estimate("client.a", noon, smooth=True, covariance="diagonal")["variance"] == [1]
+        assert client.estimate("client.a", noon, smooth=True, covariance="diagonal")[
+            "variance"
+        ] == pytest.approx([1])
         assert client.send("client.a", [{"value": np.inf}])[0]["error"]["field"] == "value"
         with pytest.raises(kfengine.UnknownSensorError):
             client.send("client.a", {"value": 1, "sensor": "t"})

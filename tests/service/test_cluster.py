@@ -66,7 +66,7 @@ def test_losing_a_leader_a_replica_or_the_quorum_loses_nothing(tmp_path):
 
 
 def test_any_replica_answers_as_one_filter_would(replicas):
-    events, kf, sizes = messy(4000), kfengine.Filter(SPEC | {"keep": 300}), random.Random(0)
+    events, kf, sizes = messy(4000), kfengine.Filter(SPEC), random.Random(0)
     with client(replicas[0]) as one, client(replicas[1]) as two:
         remotes, at = [named(one, "round.robin", kf.spec.to_json()), named(two, "round.robin")], 0
         while at < len(events):
@@ -79,6 +79,15 @@ def test_any_replica_answers_as_one_filter_would(replicas):
                 smooth=True
             ).states.tolist()
         assert one.post(remotes[0].path + "/fit?apply=true").json()["seq"] == remotes[1].get()["seq"]
+
+
+def test_keep_drops_blocks_under_a_replica_that_still_lists_them(replicas):
+    with client(replicas[0]) as one, client(replicas[1]) as two:
+        writer, reader = named(one, "kept", WALK | {"keep": 1500, "rewind": 10}), named(two, "kept")
+        for end in range(3000, 15_001, 3000):
+            writer.send([{"time": time, "value": 1} for time in range(end - 3000, end)], covariance="none")
+            assert [item["time"] for item in reader.history()] == list(range(end - 1510, end))
+        assert reader.send([{"time": 5, "value": 1}])[0]["error"]["code"] == "too_late"
 
 
 def test_templates_watchers_and_deletion_cross_replicas(replicas):

@@ -17,8 +17,10 @@ PIXELS = """([selector, name]) => {
     const canvas = document.querySelector(selector);
     const hex = getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
     const colour = [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
-    const data = canvas?.width ? canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data : [];
-    return data.filter((_, i) => i % 4 == 3 && data[i] > 200 && colour.every((c, k) => Math.abs(data[i - 3 + k] - c) < 9)).length;
+    if (!canvas?.width) return 0;
+    const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+    const near = (i) => colour.every((c, k) => Math.abs(data[i + k] - c) < 9);
+    return data.filter((_, i) => i % 4 == 0 && data[i + 3] > 200 && near(i)).length;
 }"""
 
 
