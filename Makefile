@@ -1,15 +1,17 @@
 PYTHON ?= python3
 PORT ?= 8000
+COMPOSE ?= $(if $(shell command -v docker-compose),docker-compose,docker compose)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: run test lint bench setup
+.PHONY: run test lint bench bench-cluster soak image-check compose-check setup
 
 run: .venv/.run
 	$(BIN)/kfengine serve --demo --port $(PORT)
 
 test: setup
-	$(BIN)/python -m pytest
+	$(BIN)/python -c 'import kfengine; kfengine.warm_up(lambda: print("Compiling the kernels"))'
+	$(BIN)/python -m pytest -n 2
 
 lint: setup
 	$(BIN)/ruff check .
@@ -19,13 +21,25 @@ lint: setup
 bench: setup
 	$(BIN)/python -m benchmarks
 
+bench-cluster: setup
+	$(BIN)/python -m benchmarks --only cluster
+
+soak: setup
+	$(BIN)/python -m benchmarks --only soak
+
+image-check:
+	docker/check.sh
+
+compose-check:
+	$(COMPOSE) --profile cluster config --quiet
+
 setup: .venv/.dev
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11+ is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
-# Serving and the examples need far less than the checks do, so `make run` installs less.
+# Serving needs far less than the checks do, so `make run` installs less.
 .venv/.run: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing kfengine into .venv"
 	$(INSTALL) -e '.[all]'

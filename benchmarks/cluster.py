@@ -19,7 +19,7 @@ from brokers import Cluster
 
 
 def _stall(cluster: Cluster, url: str) -> float:
-    """The longest wait for an acknowledgement, while a client writes to every stream and a leader is killed."""
+    """The longest wait for an acknowledgement, while a client writes and a leader is killed."""
     with Client(url) as client, ThreadPoolExecutor(1) as pool:
         client.put_template("failover", SPEC)
         killing, waits = pool.submit(lambda: sleep(1) or cluster.leader().kill()), []

@@ -21,7 +21,8 @@ def measure(scale: float, rounds: int) -> Iterator[Figure]:
             file.write("timestamp,temperature\n")
             file.writelines(f"{time}Z,{value:.3f}\n" for time, value in zip(times, values, strict=True))
         # On Linux a child's peak starts from its parent's, so a small process stands between.
-        report = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True); print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+        report = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True); "
+        report += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
         command = [
             sys.executable,
             "-c",

@@ -19,7 +19,7 @@ def in_one_call(spec: dict, times: np.ndarray, values: np.ndarray, sensor: objec
 
 
 def call_by_call(make: Callable[[], Callable], times: np.ndarray, values: np.ndarray) -> Contender:
-    """`make` gives what takes one reading and returns the state and covariance. Stacking those is not timed."""
+    """`make` gives what takes one reading and returns its state and covariance, stacked untimed."""
     pairs = list(zip(times.tolist(), values, strict=True))
 
     def contender() -> tuple[float, Answer]:
@@ -100,9 +100,11 @@ def _against_statsmodels(n: int, count: int, rounds: int) -> Figure:
 
 
 def _against_fast_kalman(count: int, rounds: int) -> Figure:
-    """It takes one fixed step and gives only its last state. Ours is timed on uneven steps, with every state."""
+    """It takes a fixed step and gives its last state. Ours is timed on uneven steps, with every state."""
     (spec, A, W, C), (times, values) = _dense(6), readings(count)
-    matrices = [each.tolist() for each in (np.zeros(6), PRIOR * np.eye(6), *van_loan(A, W, 0.1), C, R)]
+    matrices = [
+        each.ravel().tolist() for each in (np.zeros(6), PRIOR * np.eye(6), *van_loan(A, W, 0.1), C, R)
+    ]
 
     def theirs() -> tuple[float, Answer]:
         kf = kalman.LinearKalmanFilter(6, 3, *matrices)

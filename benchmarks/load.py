@@ -102,7 +102,7 @@ def round_trips(url: str, frames: list[bytes]) -> np.ndarray:
 
 
 def paced(url: str, frames: list[bytes], rate: float) -> np.ndarray:
-    """The seconds from when each frame was due until its reply, so a stall counts against all that it delays."""
+    """The seconds from when each frame was due until its reply, so a stall counts against all it delays."""
 
     def send() -> None:
         sent = 0

@@ -33,7 +33,7 @@ def _contender(
 
 
 def fleet(server: Running, sessions: int, each: int, rounds: int) -> Contender:
-    """Every session gets the same readings in turn, and each round goes on from the last. It is warmed first."""
+    """Every session gets the same readings in turn, each round going on from the last, after a first."""
     name, sent = f"fleet{sessions}", events(each * (rounds + 1))
     server.http.put(f"/v1/templates/{name}", json=SPEC).raise_for_status()
     url, turns, seen = f"{server.sockets}/v1/stream?template={name}", counting(), []

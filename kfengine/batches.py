@@ -22,7 +22,9 @@ def apply_one(ledger: Ledger, event: Event) -> Result:
     timeline, blueprint = ledger.timeline, ledger.blueprint
     details = Details(blueprint.reader.sizes[event.sensor], duplicate, replayed, event.id)
     row = np.full(timeline.width, np.nan) if row is None else row
-    return Result(blueprint.columns, row, seq, timeline.newest or 0, timeline.origin, details)
+    return Result(
+        blueprint.columns, blueprint.columns.views(row), seq, timeline.newest or 0, timeline.origin, details
+    )
 
 
 def refusal(error: Error, raw: Any = None) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kfengine.errors import InvalidError, OffGridError
-from kfengine.kernels.jit import Ints
+from kfengine.kernels.jit import Ints, bind
 from kfengine.kernels.stamps import all_nanoseconds, nanoseconds
 
 SCALES = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
@@ -27,12 +27,19 @@ _RFC_3339 = re.compile(
 )
 
 
+def _decimal(value: float, scale: int) -> int:
+    """Its first call replaces it by the kernel itself."""
+    global _decimal
+    _decimal = bind(nanoseconds, 0.0, 0)
+    return _decimal(value, scale)
+
+
 def to_nanoseconds(value: Any, unit: str, field: str = "time") -> int:
     """Read a number in `unit`, RFC 3339 text, a datetime or a datetime64. UTC unless a zone is given."""
     scale = SCALES[unit]
     if type(value) is float:
         if abs(value) * scale <= LATEST:
-            return nanoseconds(value, scale)
+            return _decimal(value, scale)
     elif type(value) is int:
         if abs(value) * scale <= LATEST:
             return value * scale

@@ -76,8 +76,10 @@ class EventReader:
         self._limits = Limits(size, max(len(system.sensors), DEFAULT_LIMITS.sensors), size)
         self.sizes = [sensor.size for sensor in system.sensors.values()]
         self._sensors: dict[str | None, Sensor] = dict(system.sensors.items())
+        self._only: int | None = None
         if len(system.sensors) == 1:
-            self._sensors[None] = next(iter(system.sensors.values()))
+            self._sensors[None] = only = next(iter(system.sensors.values()))
+            self._only = None if only.geodetic else only.size
 
     def sensor(self, name: Any, field: str = "sensor") -> Sensor:
         if (name is None or isinstance(name, str)) and name in self._sensors:
@@ -105,22 +107,31 @@ class EventReader:
                 return None
         return sensor
 
+    def _plain(self, raw: dict[str, Any]) -> Event | None:
+        time, value, id, std = raw.get("time"), raw.get("value"), raw.get("id"), raw.get("std")
+        numbers: list[Any] = value if type(value) is list else [value]
+        source = self.plain_sensor(raw.get("sensor"), numbers)
+        if source is None or not (id is None or (type(id) is str and 0 < len(id) <= 256 and id.isascii())):
+            return None
+        stamp = UNTIMED if time is None else to_nanoseconds(time, self._unit)
+        if std is None:
+            return _reading(stamp, 0, source, numbers, id)
+        if type(std) in (float, int) and 1e-150 <= std <= 1e150 and not source.continuous:
+            return _reading(stamp, WITH_STD, source, numbers + [float(std)] * source.size, id)
+        return None
+
     def read(self, raw: Any, measurements_only: bool = False) -> Event:
-        if type(raw) is dict and _PLAIN_KEYS.issuperset(raw):
-            time, value, id = raw.get("time"), raw.get("value"), raw.get("id")
-            numbers: list[Any] = value if type(value) is list else [value]
-            source = self.plain_sensor(raw.get("sensor"), numbers)
-            if source is not None and (
-                id is None or (type(id) is str and 0 < len(id) <= 256 and id.isascii())
-            ):
-                stamp = UNTIMED if time is None else to_nanoseconds(time, self._unit)
-                if (std := raw.get("std")) is None and not source.geodetic:
-                    return _new(Event, (stamp, MEASUREMENT, source.index, numbers, id, None))
-                if std is None or (
-                    type(std) in (float, int) and 1e-150 <= std <= 1e150 and not source.continuous
-                ):
-                    kind, noise = (0, []) if std is None else (WITH_STD, [float(std)] * source.size)
-                    return _reading(stamp, kind, source, numbers + noise, id)
+        # The usual readings are recognised without a schema, the very plainest first.
+        if type(raw) is dict and len(raw) == 2 and (only := self._only) is not None:
+            time, value = raw.get("time"), raw.get("value")
+            if type(value) is list and len(value) == only and time is not None:
+                for number in value:
+                    if type(number) is not float or number - number:
+                        break
+                else:
+                    return _new(Event, (to_nanoseconds(time, self._unit), MEASUREMENT, 0, value, None, None))
+        if type(raw) is dict and _PLAIN_KEYS.issuperset(raw) and (event := self._plain(raw)) is not None:
+            return event
         if not isinstance(raw, Mapping):
             raise InvalidError(
                 f'An event is an object such as {{"time": 1, "value": 2}}, not {reprlib.repr(raw)}.'
@@ -190,7 +201,7 @@ def _reading(stamp: int, kind: int, sensor: Sensor, numbers: list[float], id: st
     if sensor.geodetic:
         check_fix(numbers)
         kind, numbers = kind | GEODETIC, numbers + numbers[: sensor.size]
-    return Event(stamp, kind | MEASUREMENT, sensor.index, numbers, id)
+    return _new(Event, (stamp, kind | MEASUREMENT, sensor.index, numbers, id, None))
 
 
 def _document(event: ModelEvent | ResetEvent | RetractEvent) -> str:

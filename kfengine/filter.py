@@ -1,6 +1,6 @@
 """The filter as its users see it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,19 +9,18 @@ from numpy.typing import ArrayLike
 from kfengine import history
 from kfengine.batches import apply_all, apply_one
 from kfengine.blueprint import blueprint_of
-from kfengine.clock import from_nanoseconds
+from kfengine.clock import LATEST, from_nanoseconds
 from kfengine.fitting import fit_history
 from kfengine.health import assess
 from kfengine.kernels.jit import bind
-from kfengine.kernels.run import stage_reading
+from kfengine.kernels.run import run_reading
 from kfengine.ledger import Ledger
 from kfengine.limits import DEFAULT_LIMITS, Limits
-from kfengine.results import CovarianceForm, Details, Estimate, Result, Run, check_form
+from kfengine.results import CovarianceForm, Details, Estimate, Result, Run, Views, check_form
 from kfengine.spec.schema import Spec
 from kfengine.tables import apply_table
-from kfengine.timeline import Timeline
 
-_FLOAT = np.dtype(float)
+_ARRAY, _FLOAT = np.ndarray, np.dtype(float)
 
 
 class Filter:
@@ -31,11 +30,13 @@ class Filter:
     a time.
     """
 
-    _stage: ClassVar[Callable[..., int] | None] = None
+    # The kernel for one reading, bound when it is first needed.
+    _run: ClassVar[Callable[..., int]]
 
     def __init__(self, spec: Spec | Mapping[str, Any], limits: Limits = DEFAULT_LIMITS) -> None:
         self._blueprint = blueprint = blueprint_of(spec, limits)
         self._ledger = Ledger(blueprint, limits)
+        self._blanks: Iterator[Views] = iter(())
         # The sensors whose readings go to the kernel as they are.
         plain = [s for s in blueprint.system.sensors.values() if not s.geodetic and blueprint.grid is None]
         self._plain: dict[str | None, tuple[int, Details]] = {
@@ -43,6 +44,9 @@ class Filter:
         }
         if plain and len(blueprint.system.sensors) == 1:
             self._plain[None] = self._plain[plain[0].name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_blanks": iter(())}
 
     @property
     def spec(self) -> Spec:
@@ -92,52 +96,58 @@ class Filter:
         `time` is a number in the spec's `time_unit`, RFC 3339 text, a datetime, or None for now. `std`,
         `covariance` and `matrix` replace the sensor's for this reading alone.
         """
-        if std is None and covariance is None and matrix is None and id is None:
-            result = self._update_in_order(time, value, sensor)
-            if result is not None:
-                return result
+        numbers: Any
+        ledger, blueprint = self._ledger, self._blueprint
+        timeline = ledger.timeline
+        log, now, cursor = timeline.log, timeline.newest, timeline.cursor
+        plain = self._plain.get(sensor) if sensor is None or type(sensor) is str else None
+        # The usual reading, soon after the last, takes one kernel call and as little else as can be.
+        if (
+            plain is not None
+            and now is not None
+            and cursor is not None
+            and std is covariance is matrix is id is None
+            and not log.moved
+            and (type(time) is float or (type(time) is int and abs(time) < 2**53) or isinstance(time, float))
+            and (
+                (type(numbers := value) is _ARRAY and numbers.dtype is _FLOAT and numbers.ndim == 1)
+                or (numbers := self._as_array(sensor, value)) is not None
+            )
+        ):
+            views, position, seq = next(self._blanks, None) or self._more_blanks(), log.length, ledger.seq + 1
+            gap = (
+                blueprint.usual_gap
+                if ledger.ceiling > LATEST
+                else min(blueprint.usual_gap, max(ledger.ceiling - now - 1, 0))
+            )
+            at = Filter._run(
+                cursor, time, blueprint.scale, plain[0], numbers, position, log.used, seq, now, gap, views[0]
+            )
+            if at != now:
+                timeline.newest, ledger.seq, ledger.admission.refused_jump = at, seq, None
+                log.length = position + 1
+                log.used += len(numbers)
+                if position >= ledger.full:
+                    ledger.tidy()
+                return Result(blueprint.columns, views, seq, at, timeline.origin, plain[1])
         given: Any = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         given = [_none_for_nan(v) for v in given] if isinstance(given, list | tuple) else _none_for_nan(given)
         options = {"sensor": sensor, "id": id, "std": std, "covariance": covariance, "matrix": matrix}
         event = {key: option for key, option in options.items() if option is not None}
         return self.apply({"time": time, "value": given, **event})
 
-    def _update_in_order(self, time: Any, value: Any, name: Any) -> Result | None:
-        """The usual reading, soon after the last, at its least cost. None, changing nothing, for others."""
-        ledger, blueprint = self._ledger, self._blueprint
-        timeline = ledger.timeline
-        log, now = timeline.log, timeline.newest
-        plain = self._plain.get(name) if name is None or type(name) is str else None
-        if (
-            plain is None
-            or now is None
-            or not (isinstance(time, float) or (type(time) is int and abs(time) < 2**53))
-        ):
-            return None
-        if type(value) is not np.ndarray:
-            numbers = value if type(value) is list else [float(value) if isinstance(value, float) else value]
-            if blueprint.reader.plain_sensor(name, numbers) is None:
-                return None
-            value = np.array(numbers, float)
-        elif value.dtype is not _FLOAT or value.ndim != 1:
-            return None
-        cursor, position, seq = timeline.ready(1), log.length, ledger.seq + 1
-        if (stage := Filter._stage) is None:
-            stage = Filter._stage = bind(stage_reading, cursor, 0.0, 0, 0, np.empty(4)[::2], 0, 0, 0, 0, 0)
-        at = stage(
-            cursor, time, blueprint.scale, plain[0], value, position, log.used, seq, now, blueprint.usual_gap
+    def _as_array(self, sensor: str | None, value: Any) -> Any:
+        numbers = value if type(value) is list else [float(value) if isinstance(value, float) else value]
+        return (
+            None if self._blueprint.reader.plain_sensor(sensor, numbers) is None else np.array(numbers, float)
         )
-        row = np.empty(timeline.width)
-        if (
-            not now < at < ledger.ceiling
-            or Timeline.run(cursor, position, position + 1, now, row, position)[1]
-        ):
-            return None
-        timeline.newest, ledger.seq, ledger.admission.refused_jump = at, seq, None
-        log.length, log.used = position + 1, log.used + len(value)
-        if position >= ledger.full:
-            ledger.tidy()
-        return Result(blueprint.columns, row, seq, at, timeline.origin, plain[1])
+
+    def _more_blanks(self) -> Views:
+        if not hasattr(Filter, "_run"):
+            strided, cursor = np.empty(4)[::2], self._ledger.timeline.cursor
+            Filter._run = bind(run_reading, cursor, 0.0, 0, 0, strided, 0, 0, 0, 0, 0, np.empty(1))
+        self._blanks = self._blueprint.columns.blank_views()
+        return next(self._blanks)
 
     def update_many(
         self,

@@ -241,7 +241,7 @@ class History:
             timeline = Timeline(replace(block, log=block.log.copy(0, block.log.count_until(at))), self.limits)
             timeline.replay(0)
             row = timeline.prediction(at)()
-        return Estimate(blueprint.columns, row, self.seq, at, block.origin)
+        return Estimate(blueprint.columns, blueprint.columns.views(row), self.seq, at, block.origin)
 
 
 def prediction(ledger: Ledger, time: Any, smooth: bool, segment: int | None) -> Callable[[], Estimate] | None:

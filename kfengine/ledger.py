@@ -66,7 +66,7 @@ class Ledger:
             self.timeline.origin,
             self.timeline.prediction(time),
         )
-        return lambda: Estimate(columns, row(), seq, time, origin)
+        return lambda: Estimate(columns, columns.views(row()), seq, time, origin)
 
     def enter(self, event: Event) -> Outcome:
         """Admit and apply one event. A refusal changes nothing, except that a jump is remembered."""

@@ -1,7 +1,9 @@
 """Accepted events, in time order with ties by arrival, as arrays that the kernels read."""
 
-from collections.abc import Iterator
-from struct import Struct, pack_into
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from struct import Struct
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,11 @@ from kfengine.kernels.layout import GEODETIC, KIND, OFFSET, SENSOR, SEQ, STAMP, 
 _ROW = Struct(f"{STAMP + 1}q")
 _NO_NOTE = None, None
 Notes = dict[int, tuple[str | None, str | None]]
+
+
+@lru_cache(4096)
+def _packer(count: int, kind: str) -> Callable[..., None]:
+    return Struct(f"{count}{kind}").pack_into
 
 
 def grown(array: NDArray[Any], length: int) -> NDArray[Any]:
@@ -34,8 +41,8 @@ class EventLog:
         self, rows: Ints | None = None, pool: Floats | None = None, notes: Notes | None = None
     ) -> None:
         self.length, self.used = (0, 0) if rows is None or pool is None else (len(rows), len(pool))
-        self.rows: Ints = np.empty((4, STAMP + 1), np.int64) if rows is None or not len(rows) else rows
-        self.pool: Floats = np.empty(16) if pool is None else np.append(pool, 0.0)
+        self.rows: Ints = np.empty((30, STAMP + 1), np.int64) if rows is None or not len(rows) else rows
+        self.pool: Floats = np.empty(128) if pool is None else np.append(pool, 0.0)
         self.notes: Notes = notes or {}
         self.noted_bytes = sum(_weight(*note) for note in self.notes.values())
         self.moved = False
@@ -50,15 +57,11 @@ class EventLog:
         self._reserve(0, 0)
 
     def time(self, position: int) -> int:
-        return self._row_bytes[position, TIME]
+        return self._times[position]
 
     def count_until(self, time: int) -> int:
         """How many events are at or before `time`."""
-        low, high, rows = 0, self.length, self._row_bytes
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (middle + 1, high) if rows[middle, TIME] <= time else (low, middle)
-        return low
+        return bisect_right(self._times, time, 0, self.length)
 
     def position(self, time: int, seq: int) -> int:
         """How many events come before one with this time and seq."""
@@ -84,6 +87,7 @@ class EventLog:
             self.pool, self.moved = grown(self.pool, self.used + numbers + 1), True
         # Packing into the arrays' memory is several times quicker than NumPy's assignment of a few numbers.
         self._row_bytes, self._pool_bytes = self.rows.data, self.pool.data
+        self._times = self.rows[:, TIME].data
 
     def insert(self, position: int, entry: Entry) -> None:
         time, seq, event = entry
@@ -96,7 +100,7 @@ class EventLog:
             self.pool[offset + size : used + size] = self.pool[offset:used]
         row = time, seq, event.kind, event.sensor, offset, event.stamp
         _ROW.pack_into(self._row_bytes, _ROW.size * position, *row)
-        pack_into(f"{size}d", self._pool_bytes, 8 * offset, *event.numbers)
+        _packer(size, "d")(self._pool_bytes, 8 * offset, *event.numbers)
         self.length, self.used = length + 1, used + size
         if event.id is not None or event.document is not None:
             self.note(time, seq, event.id, event.document)
@@ -139,8 +143,8 @@ class EventLog:
             self.pool
         ):
             self._reserve(len(fields) // (STAMP + 1), len(numbers))
-        pack_into(f"{len(fields)}q", self._row_bytes, _ROW.size * self.length, *fields)
-        pack_into(f"{len(numbers)}d", self._pool_bytes, 8 * self.used, *numbers)
+        _packer(len(fields), "q")(self._row_bytes, _ROW.size * self.length, *fields)
+        _packer(len(numbers), "d")(self._pool_bytes, 8 * self.used, *numbers)
 
     def stage_arrays(self, count: int, numbers: Floats) -> Ints:
         """Stage these numbers, and return the rows for the caller to fill."""

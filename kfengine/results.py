@@ -1,10 +1,11 @@
 """What a filter returns. Each value reads its own copy of the kernel's output, so it never changes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import orjson
 from numpy.typing import NDArray
 
 from kfengine.clock import SCALES, from_nanoseconds
@@ -24,6 +25,11 @@ from kfengine.propagation import brief_width
 from kfengine.spec.system import System
 
 CovarianceForm = Literal["full", "diagonal", "none"]
+# The full form, for results that go straight to orjson.
+ENCODED = "encoded"
+# A row of the kernel's output, and the state and the covariance within it.
+Views = tuple[Floats, Floats, Floats]
+_KEYS = {"full": "covariance", ENCODED: "covariance", "diagonal": "variance", "none": ""}
 
 
 def check_form(form: str) -> None:
@@ -56,6 +62,17 @@ class Columns(NamedTuple):
             geodetic,
         )
 
+    def views(self, row: Floats) -> Views:
+        return row, row[self.state], row[self.covariance].reshape(self.square)
+
+    def blank_views(self) -> Iterator[Views]:
+        """A few new rows. Making them together is several times quicker than making each."""
+        width = self.covariance.start + len(self.names) ** 2
+        rows = np.empty((max(1, 2048 // width), width))
+        return zip(
+            rows, rows[:, self.state], rows[:, self.covariance].reshape(-1, *self.square), strict=False
+        )
+
     def undetermined(self, row: Floats) -> list[str]:
         return [name for name, flag in zip(self.names, row[self.flags], strict=True) if flag]
 
@@ -66,6 +83,20 @@ class Columns(NamedTuple):
             return None
         return origin.position([float(row[x + i]) for i in known]).to_json()
 
+    def _spreads(self, rows: Floats, form: str) -> Any:
+        if form == "diagonal":
+            return rows[:, self.covariance][:, :: len(self.names) + 1].tolist()
+        if form == "none" or not len(rows):
+            return None
+        if len(rows) == 1:
+            return [rows[0, self.covariance].reshape(self.square)]
+        matrices = rows[:, self.covariance].reshape(-1, *self.square)
+        if form != ENCODED:
+            return matrices
+        # The encoder is twice as quick on one large array as on many small ones.
+        text = orjson.dumps(np.ascontiguousarray(matrices), option=orjson.OPT_SERIALIZE_NUMPY)
+        return list(map(orjson.Fragment, text[1:-1].replace(b"]],[[", b"]]|[[").split(b"|")))
+
     def to_json(
         self,
         rows: Floats,
@@ -75,14 +106,9 @@ class Columns(NamedTuple):
         origin: Point | None,
     ) -> None:
         """Add each row's estimate, and its surprise at a reading of that size, to its document."""
-        n, x, end, located = len(self.names), self.state.start, self.state.stop, bool(self.geodetic)
-        if form == "full":
-            key, spreads = "covariance", rows[:, self.covariance].reshape(-1, n, n)
-        elif form == "diagonal":
-            key, spreads = "variance", rows[:, self.covariance][:, :: n + 1].tolist()
-        else:
-            key = ""
-        for i, head in enumerate(rows[:, :end].tolist()):
+        x, end, located = self.state.start, self.state.stop, bool(self.geodetic)
+        key, spreads = _KEYS[form], self._spreads(rows, form)
+        for i, head in enumerate([rows[0, :end].tolist()] if len(rows) == 1 else rows[:, :end].tolist()):
             document = documents[i]
             document["state"] = head[x:]
             if key:
@@ -138,10 +164,14 @@ class Columns(NamedTuple):
 class Estimate:
     """The state and its covariance at one time."""
 
-    __slots__ = ("_columns", "_origin", "_row", "_seq", "_time")
+    __slots__ = ("_columns", "_origin", "_seq", "_time", "_views")
 
-    def __init__(self, columns: Columns, row: Floats, seq: int, time: int, origin: Point | None) -> None:
-        self._columns, self._row, self._seq, self._time, self._origin = columns, row, seq, time, origin
+    def __init__(self, columns: Columns, views: Views, seq: int, time: int, origin: Point | None) -> None:
+        self._columns, self._views, self._seq, self._time, self._origin = columns, views, seq, time, origin
+
+    @property
+    def _row(self) -> Floats:
+        return self._views[0]
 
     @property
     def seq(self) -> int:
@@ -156,13 +186,12 @@ class Estimate:
     @property
     def state(self) -> Floats:
         """Shape (n,), in the order of `Filter.states`."""
-        return self._row[self._columns.state]
+        return self._views[1]
 
     @property
     def covariance(self) -> Floats:
         """Shape (n, n)."""
-        columns = self._columns
-        return self._row[columns.covariance].reshape(columns.square)
+        return self._views[2]
 
     @property
     def undetermined(self) -> list[str]:
@@ -179,7 +208,8 @@ class Estimate:
         return self._describe({"seq": self.seq, "time": self.time}, 0, covariance)
 
     def _describe(self, document: dict[str, Any], size: int, form: str) -> dict[str, Any]:
-        check_form(form)
+        if form != ENCODED:
+            check_form(form)
         self._columns.to_json(self._row[None], [document], [size], form, self._origin)
         return document
 
@@ -203,9 +233,9 @@ class Result(Estimate):
     __slots__ = ("_details",)
 
     def __init__(
-        self, columns: Columns, row: Floats, seq: int, time: int, origin: Point | None, details: Details
+        self, columns: Columns, views: Views, seq: int, time: int, origin: Point | None, details: Details
     ) -> None:
-        self._columns, self._row, self._seq = columns, row, seq
+        self._columns, self._views, self._seq = columns, views, seq
         self._time, self._origin, self._details = time, origin, details
 
     @property

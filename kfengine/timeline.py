@@ -85,7 +85,7 @@ class Timeline:
     """
 
     # The kernel, bound once a first cursor is open.
-    run: ClassVar[Callable[..., tuple[int, int]]]
+    _run: ClassVar[Callable[..., tuple[int, int]]]
 
     def __init__(self, block: Block, limits: Limits, system: System | None = None) -> None:
         self.start, self.before, self.log, self.retracted = (
@@ -120,25 +120,25 @@ class Timeline:
             + scratch
         )
 
-    def ready(self, count: int) -> Handle:
+    def _ready(self, count: int) -> Handle:
         """A cursor on the newest state, with marks for so many more events."""
         log, cursor = self.log, self.cursor
         if cursor is None or log.moved or log.length + count >= self._marked:
-            if log.length + count >= self._marked:
-                self._marks = grown(self._marks, (log.length + count) // self._stride + 1)
+            if max(log.length + count, len(log.rows)) >= self._marked:
+                self._marks = grown(self._marks, max(log.length + count, len(log.rows)) // self._stride + 1)
                 self._marked = len(self._marks) * self._stride
             cursor = self.cursor = self._open(self.system, self._state, self._marks, self.limits.work)
             log.moved = False
-            if not hasattr(Timeline, "run"):
-                Timeline.run = bind(run, cursor, 0, 0, 0, _NO_OUTPUT, 0)
+            if not hasattr(Timeline, "_run"):
+                Timeline._run = bind(run, cursor, 0, 0, 0, _NO_OUTPUT, 0)
         return cursor
 
     def run_staged(self, count: int, out: Floats) -> tuple[int, Error | None]:
         """Apply events staged after the newest, a row of the flat `out` each, until one fails."""
-        log, cursor = self.log, self.ready(count)
+        log, cursor = self.log, self._ready(count)
         start = log.length
         now = log.time(0) if self.newest is None else self.newest
-        end, status = Timeline.run(cursor, start, start + count, now, out, start)
+        end, status = Timeline._run(cursor, start, start + count, now, out, start)
         if end > start:
             self.newest = log.time(end - 1)
         return end - start, None if status == OK else self._failure(status, self.system, end)
@@ -194,7 +194,7 @@ class Timeline:
     def replay(self, first: int, out: Floats = _NO_OUTPUT, work: int = NO_LIMITS.work) -> None:
         """Recompute the state after a change to the log at `first`. If that fails, nothing has changed."""
         log, stride = self.log, self._stride
-        cursor = self.ready(0)
+        cursor = self._ready(0)
         redone = slice(first // stride + 1, log.length // stride + 1)
         marks, state = self._marks[redone].copy(), self._state.copy()
         # The usual late event, or one at the newest time, can use the cursor that is open.
@@ -269,7 +269,7 @@ class Timeline:
         return failure(status, system, *span)
 
     def _play(self, cursor: Handle, system: System, start: int, stop: int, out: Floats, first: int) -> None:
-        end, status = run(cursor, start, stop, self._time_before(start), out.reshape(-1), first)
+        end, status = Timeline._run(cursor, start, stop, self._time_before(start), out.reshape(-1), first)
         if status != OK:
             raise self._failure(status, system, end)
 

@@ -13,6 +13,7 @@ import uvicorn
 from pydantic import SecretStr
 
 import kfengine
+from kfengine.startup import warm_up_batches
 from service import demo, extras, transport
 from service.api.app import create_app
 from service.api.guard import is_loopback
@@ -80,12 +81,13 @@ async def run(settings: Settings, options: Options) -> None:
         stack.push_async_callback(store.close)
         service = Service(store, settings := with_key(settings, options))
         stack.push_async_callback(service.finish)
-        kfengine.warm_up(lambda: _log.info("Compiling the filter kernels, which takes a minute or two, once"))
+        warm_up_batches(lambda: _log.info("Compiling the filter kernels, which takes a minute or two, once"))
         config = uvicorn.Config(
             create_app(service),
             lifespan="off",
             log_config=None,
             access_log=False,
+            proxy_headers=False,
             http=transport.Http,
             ws_per_message_deflate=False,
             ws_max_size=settings.max_body,

@@ -142,13 +142,15 @@ class AsyncClient:
                     f"{_path(session)}/watch", prefix=prefix, every=every, covariance=covariance
                 )
                 patience.succeeded()
-                async with socket:
+                try:
                     while True:
                         frame = json.loads(await socket.recv())
                         if "error" not in frame:
                             yield frame
                         elif frame["error"]["code"] != "unavailable":
                             raise error_of(frame["error"])
+                finally:
+                    await socket.close()
             except FAILURES as failure:
                 await patience.failed(failure)
 

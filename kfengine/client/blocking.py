@@ -4,6 +4,7 @@ import asyncio
 import threading
 from collections.abc import AsyncGenerator, Coroutine, Generator, Iterable, Mapping
 from typing import Any, Self, TypeVar, overload
+from weakref import WeakSet
 
 from kfengine.client.asynchronous import AsyncClient
 from kfengine.client.documents import Estimate, Event, HistoryItem, Result, Session
@@ -28,6 +29,7 @@ class Client:
             AsyncClient(url, key, patience=patience, timeout=timeout),
             asyncio.new_event_loop(),
         )
+        self._sources = WeakSet[AsyncGenerator[Any, None]]()
         self._thread = threading.Thread(target=self._loop.run_forever, name="kfengine client", daemon=True)
         self._thread.start()
 
@@ -45,11 +47,13 @@ class Client:
             self._loop.close()
 
     async def _finish(self) -> None:
-        await self._loop.shutdown_asyncgens()
+        await asyncio.gather(*(source.aclose() for source in self._sources), return_exceptions=True)
+        await self._client.close()
+        # Sources that were dropped unfinished are closing too, and transports close on a later turn.
         await asyncio.sleep(0)
         if closing := asyncio.all_tasks() - {asyncio.current_task()}:
             await asyncio.wait(closing, timeout=2)
-        await self._client.close()
+        await asyncio.sleep(0.01)
 
     def _wait(self, work: Coroutine[Any, Any, Item]) -> Item:
         future = asyncio.run_coroutine_threadsafe(work, self._loop)
@@ -63,6 +67,7 @@ class Client:
             # Begun on its loop, a source that is left unfinished is also closed there.
             return await anext(source, None)
 
+        self._sources.add(source)
         while (item := self._wait(following())) is not None:
             yield item
 

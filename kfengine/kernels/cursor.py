@@ -8,11 +8,11 @@ import numpy as np
 from numba.core import cgutils, types
 from numba.core.datamodel import models, register_default
 from numba.core.extending import intrinsic
-from numba.core.imputils import lower_getattr_generic
+from numba.core.imputils import impl_ret_borrowed, lower_getattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.experimental import structref
 
-from kfengine.kernels.jit import Floats, Ints, entry
+from kfengine.kernels.jit import Floats, Ints, brief
 from kfengine.kernels.lanes import LANES
 from kfengine.kernels.layout import HOLDS, INNOVATION, INPUTS, NONLINEAR, RUN, STATES, VARYING, WIDEST
 
@@ -139,7 +139,8 @@ else:
 
     @lower_getattr_generic(CursorType)
     def _attribute(context, builder, kind, pointer, name):
-        return getattr(cgutils.create_struct_proxy(_PAYLOAD)(context, builder, ref=pointer), name)
+        value = getattr(cgutils.create_struct_proxy(_PAYLOAD)(context, builder, ref=pointer), name)
+        return impl_ret_borrowed(context, builder, _FIELDS[name], value)
 
     @intrinsic
     def borrow(_, handle):
@@ -149,7 +150,7 @@ else:
         return _CURSOR(handle), code
 
 
-@entry
+@brief
 def open_cursor(
     sizes: Ints,
     sensors: Ints,

@@ -106,9 +106,14 @@ def inlined(function: Function) -> Function:
     return _inner(function, forceinline=True)
 
 
-def entry(function: Function) -> Function:
+def brief(function: Function) -> Function:
+    """An `entry` that keeps the interpreter's lock, since winning that back may take longer than it runs."""
+    return entry(function, nogil=False)
+
+
+def entry(function: Function, nogil: bool = True) -> Function:
     """Compile a function that Python calls, and cache it where a folder is writable."""
-    compiled: Any = numba.njit(**_ENTRY)(function)
+    compiled: Any = numba.njit(**_ENTRY | {"nogil": nogil})(function)
     with suppress(RuntimeError):
         compiled._cache = _Cache(function)
     return cast(Function, compiled)

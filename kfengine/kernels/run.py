@@ -152,7 +152,7 @@ def run(handle: Handle, start: int, stop: int, now: int, out: Floats, first: int
 
 
 @entry
-def stage_reading(
+def run_reading(
     handle: Handle,
     stamp: float,
     scale: int,
@@ -163,16 +163,19 @@ def stage_reading(
     seq: int,
     now: int,
     gap: int,
+    out: Floats,
 ) -> int:
-    """Put one reading at the log's end and return its time, if it follows `now` by at most `gap`.
+    """Log and apply one reading in a single call, if it follows `now` by at most `gap` and there is room.
 
-    Otherwise, or if there is no room, returns `now`.
+    Returns its time. Otherwise, or if it fails, returns `now`, having changed nothing.
     """
-    log, pool = handle.log, handle.pool
-    if position >= len(log) or offset + len(value) >= len(pool) or not abs(stamp) * scale < 9e18:
+    c = borrow(handle)
+    log, pool = c.log, c.pool
+    full = position >= len(log) or offset + len(value) >= len(pool)
+    if full or (position + 1) // c.stride >= len(c.marks) or not abs(stamp) * scale < 9e18:
         return now
     time = nanoseconds(stamp, scale)
-    if time <= now or not 0 < time - now <= gap or len(value) != handle.sensors[sensor, SIZE]:
+    if time <= now or not 0 < time - now <= gap or len(value) != c.sensors[sensor, SIZE]:
         return now
     for j in range(len(value)):
         if math.isinf(value[j]):
@@ -181,4 +184,4 @@ def stage_reading(
     log[position, TIME] = log[position, STAMP] = time
     log[position, SEQ], log[position, KIND] = seq, MEASUREMENT
     log[position, SENSOR], log[position, OFFSET] = sensor, offset
-    return time
+    return time if _run(c, position, position + 1, now, out, position)[1] == OK else now

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from kfengine.kernels.jit import Floats, Ints, entry
+from kfengine.kernels.jit import Floats, Ints, brief, entry
 
 
-@entry
+@brief
 def nanoseconds(value: float, scale: int) -> int:
     """The decimal that `value` stands for, at the finest power of ten that a double of its size resolves.
 

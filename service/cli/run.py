@@ -10,6 +10,7 @@ import numpy as np
 import typer
 
 import kfengine
+from kfengine.startup import warm_up_batches
 from service import extras
 from service.cli.files import read_spec, reporting_errors, spec_text, writing
 from service.cli.progress import Progress, say
@@ -57,7 +58,7 @@ def _read(
     if spec is not None and spec.time_unit != "s":
         choices = replace(choices, time_unit=choices.time_unit or spec.time_unit)
     table = read_table(read_text(file, say, encoding), say)
-    kfengine.warm_up(lambda: say("Compiling the filter kernels, which takes a minute or two, once."))
+    warm_up_batches(lambda: say("Compiling the filter kernels, which takes a minute or two, once."))
     readings = read_readings(table, choices, spec, say)
     if spec is not None:
         kfengine.Filter(spec)

@@ -12,6 +12,7 @@ from typing import Any
 from kfengine import Error, InvalidError, TooCostlyError
 from kfengine.batches import apply_all, refusal
 from kfengine.ledger import Ledger
+from kfengine.results import ENCODED
 from service import metrics
 from service.errors import DamagedError, UnavailableError
 from service.sessions.catalog import Catalog, bad_id, contended
@@ -21,7 +22,7 @@ from service.sessions.watchers import Hub
 from service.store.base import Write
 
 # How long a request may keep the event loop, and how long it may lose to other replicas.
-_TURN_SECONDS, _PATIENCE_SECONDS = 0.01, 15
+_TURN_SECONDS, _PATIENCE_SECONDS = 0.005, 15
 _JOBS_AT_ONCE = 512
 _log = logging.getLogger("kfengine")
 
@@ -38,16 +39,19 @@ class Job:
     results: list[dict[str, Any]] = field(default_factory=list)
     error: Error | None = None
 
+    def _form(self) -> str:
+        return ENCODED if self.form == "full" else self.form
+
     def advance(self, ledger: Ledger, deadline: float) -> bool:
         """Apply those of the events left that are quick. Returns whether that was all."""
         left = self.events[len(self.results) :] if self.results else self.events
-        self.results += apply_all(ledger, left, self.form, self.measurements_only, deadline)
+        self.results += apply_all(ledger, left, self._form(), self.measurements_only, deadline)
         return len(self.results) == len(self.events)
 
     def complete(self, ledger: Ledger, objection: Callable[[], Error | None]) -> None:
         """Apply the rest, however slow. Once there is an objection, it refuses those that remain."""
         left = self.events[len(self.results) :]
-        self.results += apply_all(ledger, left, self.form, self.measurements_only, None, objection)
+        self.results += apply_all(ledger, left, self._form(), self.measurements_only, None, objection)
         if len(self.results) < len(self.events) and (error := objection()) is not None:
             self.results += [refusal(error, event) for event in self.events[len(self.results) :]]
 
@@ -198,6 +202,16 @@ class Writer:
             )
         return None
 
+    async def _apply(self, session: Session, ledger: Ledger, job: Job) -> None:
+        """In turns on the event loop for as long as that makes headway, and then in a thread."""
+        objection, done = partial(self._objection, session, monotonic()), -1
+        while len(job.results) > done and objection() is None:
+            done = len(job.results)
+            if job.advance(ledger, perf_counter() + _TURN_SECONDS):
+                return
+            await asyncio.sleep(0)
+        await self._live.threads.filtering(job.complete, ledger, objection)
+
     async def _attempt(self, session: Session, jobs: list[Job]) -> bool:
         """False if another replica wrote first."""
         live, ledger, reserved = self._live, session.ledger, False
@@ -211,10 +225,8 @@ class Writer:
                     ledger, reserved = live.begin(session, blueprint), True
                 if ledger is None:
                     job.error = unknown(job.id)
-                elif not job.advance(ledger, perf_counter() + _TURN_SECONDS):
-                    await live.threads.filtering(
-                        job.complete, ledger, partial(self._objection, session, monotonic())
-                    )
+                else:
+                    await self._apply(session, ledger, job)
             if ledger is None:
                 return True
             [outcome] = await self._commit([(session, ledger)])
