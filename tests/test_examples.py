@@ -10,9 +10,11 @@ from pathlib import Path
 
 import httpx
 import pytest
+from serving import program
 
 ROOT = Path(__file__).parent.parent
-PAGES = ["README.md", "docs/api.md"]
+SHELL_PAGES = ["README.md", "docs/api.md", "docs/command-line.md"]
+PYTHON_PAGES = ["README.md", "docs/python.md", "docs/filterpy.md"]
 EXPECTED = {
     "plane_tracking.py": ["Errors inside the band", "Wrote"],
     "rest_client.py": ["replayed 2", "duplicate", "HTTP 422", "forecast"],
@@ -33,11 +35,6 @@ def blocks(page, language):
     )
 
 
-def need(program):
-    if shutil.which(program) is None:
-        pytest.skip(f"{program} is not installed")
-
-
 @pytest.mark.parametrize("name", sorted(path.name for path in (ROOT / "examples").glob("*.py")))
 def test_example_runs(name, server, tmp_path):
     arguments = [server] if name.endswith("_client.py") else []
@@ -48,12 +45,13 @@ def test_example_runs(name, server, tmp_path):
         assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", SHELL_PAGES)
 def test_shell_commands_succeed(page, server, tmp_path):
-    need("curl")
+    program("curl")
     script = "".join(block for block in blocks(page, "sh") if not block.startswith("make "))
     script = re.sub(r"(http://)?localhost:8000", server, script)
     script = script.replace(".venv/bin/python examples/", '"$python" "$root"/examples/')
+    script = script.replace(".venv/bin/kfengine", "kfengine").replace(" examples/", ' "$root"/examples/')
     prelude = """
         python=$1 root=$2
         curl() { command curl --fail --silent --show-error "$@"; echo; }
@@ -65,11 +63,12 @@ def test_shell_commands_succeed(page, server, tmp_path):
         for session in set(re.findall(r"/v1/sessions/\w+", script)):
             httpx.delete(server + session)
     batches = [json.loads(line) for line in output.splitlines() if line.startswith("[{")]
-    assert {result["status"] for batch in batches for result in batch} == {"applied"}
+    assert {result["status"] for batch in batches for result in batch} <= {"applied"}
+    assert batches or "time," in output
 
 
 def test_readme_make_commands_install_then_run():
-    need("make")
+    program("make")
     # A dry run, since `make test` would start this test again.
     commands = [line.split("#")[0].split() for line in blocks("README.md", "sh")[0].splitlines()]
     plans = {words[1]: run([*words, "--dry-run", "--always-make"], ROOT) for words in commands}
@@ -77,9 +76,9 @@ def test_readme_make_commands_install_then_run():
     assert re.search(r"-m venv.*pip install.*pytest", plans["test"], re.DOTALL)
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_python_snippets_print_what_their_comments_say(page, capsys):
-    code = "".join(blocks(page, "python"))
+@pytest.mark.parametrize("page", PYTHON_PAGES)
+def test_python_snippets_print_what_their_comments_say(page, server, capsys):
+    code = "".join(blocks(page, "python")).replace("http://localhost:8000", server)
     exec(compile(code, page, "exec"), {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
 
