@@ -3,10 +3,12 @@
 Frames are encoded beforehand. Replies are only counted until the clock stops, and are decoded afterwards.
 """
 
+import gc
 import socket
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from multiprocessing import get_context
 from time import perf_counter, sleep
 
 import numpy as np
@@ -102,7 +104,10 @@ def round_trips(url: str, frames: list[bytes]) -> np.ndarray:
 
 
 def paced(url: str, frames: list[bytes], rate: float) -> np.ndarray:
-    """The seconds from when each frame was due until its reply, so a stall counts against all it delays."""
+    """The seconds from when each frame was due until its reply, so a stall counts against all it delays.
+
+    The sender is a process of its own, so that neither side waits for the other's turn in the interpreter.
+    """
 
     def send() -> None:
         sent = 0
@@ -112,11 +117,13 @@ def paced(url: str, frames: list[bytes], rate: float) -> np.ndarray:
             link.sendall(b"".join(frames[sent:due]))
             sent = due
 
-    with ThreadPoolExecutor(1) as sender, connected(url) as link:
-        start, arrivals = perf_counter(), []
-        sending = sender.submit(send)
+    with connected(url) as link:
+        gc.disable()
+        start, arrivals = perf_counter() + 1, []
+        (sender := get_context("fork").Process(target=send)).start()
         replies = receive(link, len(frames), arrivals)
-        sending.result()
+        sender.join()
+        gc.enable()
     sum(1 for _ in results(replies))
     return np.array(arrivals) - start - np.arange(len(frames)) / rate
 
