@@ -99,7 +99,7 @@ class Timeline:
         self.system = system or self.eras[0].system
         self.width = row_width(self.system)
         self._state, self._marks = block.state.copy(), block.state[None].copy()
-        self._stride = 16 if len(self._state) < 128 else 32 if len(self._state) < 512 else 64
+        self._stride = 8 if len(self._state) < 128 else 32 if len(self._state) < 512 else 64
         self._marked = self._stride
         self.cursor: Handle | None = None
 

@@ -10,7 +10,7 @@ import numpy as np
 import kfengine
 from service.errors import UnavailableError
 from service.sessions import Service
-from service.sessions.writer import Job
+from service.sessions.job import Job
 
 # Seconds of history to begin with, and to keep; and between two sends.
 _PAST, _TICK = 60, 0.1

@@ -19,8 +19,8 @@ from service import tls
 from service.errors import TooLargeError
 from service.sessions import Service
 from service.sessions.catalog import bad_id
+from service.sessions.job import Job
 from service.sessions.session import is_id
-from service.sessions.writer import Job
 from service.wire import check_batch, decode, encode
 
 # Messages that may wait here, coming in and going out. More hold up their source.

@@ -89,6 +89,7 @@ async def run(settings: Settings, options: Options) -> None:
             access_log=False,
             proxy_headers=False,
             http=transport.Http,
+            ws=transport.Sockets,
             ws_per_message_deflate=False,
             ws_max_size=settings.max_body,
             # A socket that is held back for its own backlog cannot answer pings in time.

@@ -1,14 +1,15 @@
-"""uvicorn, with the timeouts that it lacks."""
+"""uvicorn, with the timeouts that it lacks, and fewer system calls."""
 
 import asyncio
 import socket
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
-_HEADER_SECONDS = 10
+_HEADER_SECONDS, _GATHERED_BYTES = 10, 2**15
 # After a signal to stop: when peers that do not read are cut off, long batches cut short, and requests ended.
 _ABORT_SECONDS, _HURRY_SECONDS, STOP_SECONDS = 1, 5, 8
 
@@ -27,6 +28,43 @@ class Http(HttpToolsProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._silence.cancel()
         super().connection_lost(exc)
+
+
+class _Gathering:
+    """A transport that joins the small writes of one turn of the loop. The first goes at once."""
+
+    def __init__(self, transport: asyncio.Transport, loop: asyncio.AbstractEventLoop) -> None:
+        self._transport, self._loop = transport, loop
+        self._waiting: bytearray | None = None
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport, name)
+
+    def write(self, data: bytes) -> None:
+        if self._waiting is None:
+            self._transport.write(data)
+            self._waiting = bytearray()
+            self._loop.call_soon(self._flush)
+        elif len(self._waiting) + len(data) < _GATHERED_BYTES:
+            self._waiting += data
+        else:
+            self._transport.writelines((self._waiting, data))
+            self._waiting = bytearray()
+
+    def _flush(self) -> None:
+        waiting, self._waiting = self._waiting, None
+        if waiting and not self._transport.is_closing():
+            self._transport.write(waiting)
+
+    def close(self) -> None:
+        self._flush()
+        self._transport.close()
+
+
+class Sockets(WebSocketsSansIOProtocol):
+    def connection_made(self, transport: Any) -> None:
+        super().connection_made(transport)
+        self.transport = cast(asyncio.Transport, _Gathering(transport, self.loop))
 
 
 class Server(uvicorn.Server):

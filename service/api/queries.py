@@ -19,8 +19,8 @@ from service.api.guard import require_write
 from service.api.http import Segment, reply, service_of, stamp
 from service.api.problems import problem
 from service.sessions import Service
+from service.sessions.job import Job
 from service.sessions.live import MissingBlockError
-from service.sessions.writer import Job
 from service.wire import encode
 
 router = APIRouter(prefix="/v1/sessions", tags=["queries"])

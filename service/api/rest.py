@@ -10,9 +10,9 @@ from kfengine.results import CovarianceForm
 from service.api.documents import described
 from service.api.http import Limit, read_body, reply, service_of
 from service.api.problems import problem
+from service.sessions.job import Job
 from service.sessions.live import unknown
 from service.sessions.session import is_id
-from service.sessions.writer import Job
 from service.wire import check_batch, encode_slowly, is_large
 
 router = APIRouter(prefix="/v1/sessions", tags=["sessions"])

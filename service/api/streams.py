@@ -11,7 +11,7 @@ from kfengine.batches import refusal
 from kfengine.results import CovarianceForm
 from service.api.http import service_of
 from service.api.sockets import GONE, accept, serve
-from service.sessions.writer import Job
+from service.sessions.job import Job
 from service.wire import check_batch, decode, encode, encode_slowly, is_large
 
 router = APIRouter(prefix="/v1")

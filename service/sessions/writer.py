@@ -1,25 +1,23 @@
-"""The way of an event: apply it to its session, commit it, and only then answer and publish."""
+"""Taking jobs through their sessions in turn. None is answered before it is committed."""
 
 import asyncio
 import logging
 import random
-from collections.abc import Callable, Coroutine
-from dataclasses import dataclass, field
+from collections.abc import Coroutine
 from functools import partial
 from time import monotonic, perf_counter
 from typing import Any
 
 from kfengine import Error, InvalidError, TooCostlyError
-from kfengine.batches import apply_all, refusal
+from kfengine.batches import refusal
 from kfengine.ledger import Ledger
-from kfengine.results import ENCODED
-from service import metrics
-from service.errors import DamagedError, UnavailableError
+from service.errors import UnavailableError
 from service.sessions.catalog import Catalog, bad_id, contended
+from service.sessions.committer import Committer
+from service.sessions.job import Job, count
 from service.sessions.live import Live, MissingBlockError, unknown
 from service.sessions.session import Session, is_id
 from service.sessions.watchers import Hub
-from service.store.base import Write
 
 # How long a request may keep the event loop, and how long it may lose to other replicas.
 _TURN_SECONDS, _PATIENCE_SECONDS = 0.005, 15
@@ -27,41 +25,9 @@ _JOBS_AT_ONCE = 512
 _log = logging.getLogger("kfengine")
 
 
-@dataclass(slots=True, eq=False)
-class Job:
-    """One request's events for one session. Once written, it has a result for each, or else an `error`."""
-
-    id: str
-    events: list[Any]
-    form: str = "full"
-    measurements_only: bool = False
-    template: str | None = None
-    results: list[dict[str, Any]] = field(default_factory=list)
-    error: Error | None = None
-
-    def _form(self) -> str:
-        return ENCODED if self.form == "full" else self.form
-
-    def advance(self, ledger: Ledger, deadline: float) -> bool:
-        """Apply those of the events left that are quick. Returns whether that was all."""
-        left = self.events[len(self.results) :] if self.results else self.events
-        self.results += apply_all(ledger, left, self._form(), self.measurements_only, deadline)
-        return len(self.results) == len(self.events)
-
-    def complete(self, ledger: Ledger, objection: Callable[[], Error | None]) -> None:
-        """Apply the rest, however slow. Once there is an objection, it refuses those that remain."""
-        left = self.events[len(self.results) :]
-        self.results += apply_all(ledger, left, self._form(), self.measurements_only, None, objection)
-        if len(self.results) < len(self.events) and (error := objection()) is not None:
-            self.results += [refusal(error, event) for event in self.events[len(self.results) :]]
-
-    def answers(self) -> list[dict[str, Any]]:
-        return self.results if self.error is None else [refusal(self.error, event) for event in self.events]
-
-
 class Writer:
     def __init__(self, live: Live, hub: Hub, catalog: Catalog) -> None:
-        self._live, self._hub, self._catalog, self._store = live, hub, catalog, live.store
+        self._live, self._catalog, self._committer = live, catalog, Committer(live, hub, self._spawn)
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopping = False
 
@@ -120,7 +86,11 @@ class Writer:
                 if perf_counter() > deadline:
                     await asyncio.sleep(0)
                     deadline = perf_counter() + _TURN_SECONDS
-            outcomes = await self._commit([(session, ledger) for session, ledger, _ in held]) if held else []
+            outcomes = (
+                await self._committer.commit([(session, ledger) for session, ledger, _ in held])
+                if held
+                else []
+            )
             committed = True
             for (_, _, job), outcome in zip(held, outcomes, strict=True):
                 if outcome is False:
@@ -138,7 +108,7 @@ class Writer:
             await asyncio.shield(asyncio.gather(*batch))
         if started:
             await asyncio.shield(asyncio.gather(*started))
-        _count(jobs)
+        count(jobs)
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
@@ -229,7 +199,7 @@ class Writer:
                     await self._apply(session, ledger, job)
             if ledger is None:
                 return True
-            [outcome] = await self._commit([(session, ledger)])
+            [outcome] = await self._committer.commit([(session, ledger)])
         finally:
             if reserved and not session.head:
                 # Events that were all refused create nothing.
@@ -238,89 +208,3 @@ class Writer:
         if isinstance(outcome, Error):
             raise outcome
         return outcome
-
-    async def _commit(self, held: list[tuple[Session, Ledger]]) -> list[bool | Error]:
-        """For each session, True if it is stored. Otherwise it is forgotten: False if stale, or an error."""
-        outcomes: list[bool | Error] = [True] * len(held)
-        writes: list[Write] = []
-        writers, checks = [], []
-        for index, (session, ledger) in enumerate(held):
-            if (write := session.changes(ledger)) is not None:
-                writes.append(write)
-                writers.append(index)
-            elif self._store.shared and session.head:
-                checks.append(index)
-        try:
-            heads = await self._store.append(writes) if writes else []
-        except Error as error:
-            heads = [None] * len(writes)
-            for index in writers:
-                outcomes[index] = error
-        for index, write, head in zip(writers, writes, heads, strict=True):
-            session, ledger = held[index]
-            if isinstance(head, int):
-                changed = bool(ledger.journal)
-                session.stored(ledger, write, head)
-                if changed and self._hub.watched:
-                    self._hub.publish(session, ledger)
-                if session.snapshot_due(ledger):
-                    session.records = session.events = 0
-                    self._spawn(self._snapshot(session.id))
-            elif outcomes[index] is True:
-                outcomes[index] = head or False
-        if checks:
-            # An answer that stores nothing must not come from a ledger that is out of date.
-            for index, outcome in zip(
-                checks, await asyncio.gather(*(self._is_current(held[i][0]) for i in checks)), strict=True
-            ):
-                outcomes[index] = outcome
-        for (session, _), outcome in zip(held, outcomes, strict=True):
-            if outcome is False:
-                metrics.CONFLICTS.inc()
-                self._live.mistrust(session)
-            elif outcome is not True:
-                session.ledger = None
-        return outcomes
-
-    async def _is_current(self, session: Session) -> bool | Error:
-        try:
-            return await self._store.head(session.key) == session.head
-        except Error as error:
-            return error
-
-    async def _snapshot(self, id: str) -> None:
-        """Replace the log by a snapshot and blocks. If that fails, the log is still whole."""
-        async with self._live.holding(id) as session:
-            try:
-                ledger = await self._live.refresh(session) if session.wary else session.ledger
-                if ledger is None:
-                    return
-                session.ledger = None
-                if ledger.blueprint.keep is not None:
-                    try:
-                        await self._live.threads.filtering(ledger.forget)
-                    except DamagedError:
-                        _log.error("Old history is damaged, so keep cannot free it", extra={"session": id})
-                [head] = await self._store.append([write := session.snapshot(ledger)])
-            except Error as error:
-                _log.warning("A snapshot failed", extra={"session": id, "cause": error.detail})
-                return
-            if isinstance(head, int):
-                session.stored(ledger, write, head)
-
-
-def _count(jobs: list[Job]) -> None:
-    applied = replayed = 0
-    for job in jobs:
-        for result in job.results if job.error is None else job.answers():
-            if (status := result["status"]) == "applied":
-                applied += 1
-            else:
-                metrics.STATUSES[status].inc()
-                if status == "refused":
-                    metrics.REFUSALS.labels(result["error"]["code"]).inc()
-            if "replayed" in result:
-                replayed += result["replayed"]
-    metrics.STATUSES["applied"].inc(applied)
-    if replayed:
-        metrics.REPLAYED.inc(replayed)
