@@ -6,10 +6,12 @@ import threading
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
+from secrets import token_hex
 from typing import Any
 from urllib.parse import unquote, urlsplit
 from zlib import crc32
 
+from cachetools import FIFOCache
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
@@ -30,10 +32,11 @@ _log = logging.getLogger("kfengine")
 
 @dataclass
 class _Delivery:
-    """`connection` counts the connections so far, since an acknowledgement belongs to one of them."""
+    """An acknowledgement belongs to one `connection`. `token` is the same for a message that comes again."""
 
     message: MQTTMessage
     connection: int
+    token: str
     reply: Any = None
 
 
@@ -48,6 +51,8 @@ class Bridge:
         self._inbox, self._room = deque[_Delivery](), threading.Semaphore(_WAITING)
         self._arrived, self._drained = asyncio.Event(), asyncio.Event()
         self._connection = self._unsent = 0
+        # Far fewer than the 65,535 after which a broker uses a message's number again.
+        self._tokens: FIFOCache[tuple[int, str, int], str] = FIFOCache(8192)
         self._stopping, self._trouble = False, ""
         name = settings.mqtt_client_id or f"kfengine{crc32(self._prefix.encode()):08x}"
         self._client = client = Client(
@@ -87,24 +92,31 @@ class Bridge:
             )
         self._client.connect_async(address.hostname, port)
 
-    # These four are called on paho's thread.
+    # These are called on paho's thread.
 
     def _report(self, trouble: str) -> None:
         if trouble != self._trouble and not self._stopping:
             _log.warning(f"{trouble}. Trying again")
         self._trouble = trouble
 
-    def _connected(self, client: Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
+    def _connected(self, client: Client, _data: Any, flags: Any, reason: Any, _properties: Any) -> None:
         if reason.is_failure:
             return self._report(f"The MQTT broker refused the connection: {reason}")
+        if not flags.session_present:
+            self._tokens.clear()
         self._connection, self._trouble = self._connection + 1, ""
         client.subscribe(f"{self._prefix}/+/events", qos=1)
         _log.info("Connected to the MQTT broker")
 
+    def _token(self, message: MQTTMessage) -> str:
+        key = message.mid, message.topic, crc32(message.payload)
+        token = self._tokens[key] = (message.dup and self._tokens.get(key)) or token_hex(8)
+        return token
+
     def _received(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
         while not self._stopping:
             if self._room.acquire(timeout=0.2):
-                self._inbox.append(_Delivery(message, self._connection))
+                self._inbox.append(_Delivery(message, self._connection, self._token(message)))
                 self._loop.call_soon_threadsafe(self._arrived.set)
                 return
 
@@ -128,8 +140,8 @@ class Bridge:
     def _id(self, message: MQTTMessage) -> str:
         return message.topic.removeprefix(f"{self._prefix}/").removesuffix("/events")
 
-    def _read(self, message: MQTTMessage) -> Any:
-        settings = self._service.settings
+    def _read(self, delivery: _Delivery) -> Any:
+        settings, message = self._service.settings, delivery.message
         if not is_id(self._id(message)):
             raise bad_id(self._id(message), "session")
         if len(message.payload) > settings.max_body:
@@ -139,12 +151,14 @@ class Bridge:
         body = decode(bytes(message.payload))
         body = {"value": body} if type(body) in (int, float) else body
         check_batch(events := body if isinstance(body, list) else [body], settings.max_batch)
-        if message.retain and any(
-            isinstance(e, dict) and e.get("time") is None and e.get("id") is None for e in events
-        ):
-            raise InvalidError(
-                "A retained event needs a time or an id, or it would count at each connection.", "time"
-            )
+        for k, event in enumerate(events):
+            if isinstance(event, dict) and event.get("time") is None and event.get("id") is None:
+                if message.retain:
+                    raise InvalidError(
+                        "A retained event needs a time or an id, or it would count at each connection.",
+                        "time",
+                    )
+                event["id"] = f"mqtt-{delivery.token}-{k}"
         return body
 
     async def _store(self, deliveries: list[_Delivery]) -> bool:
@@ -153,7 +167,7 @@ class Bridge:
         places: list[tuple[_Delivery, str, int | slice]] = []
         for delivery in deliveries:
             try:
-                body, id = self._read(delivery.message), self._id(delivery.message)
+                body, id = self._read(delivery), self._id(delivery.message)
             except Error as error:
                 delivery.reply = refusal(error)
                 continue
@@ -203,10 +217,9 @@ class Bridge:
                 watcher.wake.clear()
                 for id in list(watcher.pending):
                     await self._until_drained(_WAITING)
-                    if (update := watcher.pending.pop(id)) is None:
-                        self._publish(id, "estimate", b"", retain=True)
-                    elif update.is_news(None, -1):
-                        self._publish(id, "estimate", update.frame("full", named=False), retain=True)
+                    update = watcher.pending.pop(id)
+                    frame = update.frame("full", named=False) if update and update.is_news(None, -1) else ""
+                    self._publish(id, "estimate", frame, retain=True)
 
     def start(self) -> None:
         self._consumer, self._announcer = (
@@ -220,6 +233,10 @@ class Bridge:
         self._arrived.set()
         self._drained.set()
         await self._consumer
+        for _ in range(20):
+            await asyncio.sleep(0.05)
+            if not self._unsent:
+                break
         self._announcer.cancel()
         await asyncio.gather(self._announcer, return_exceptions=True)
         self._client.disconnect()

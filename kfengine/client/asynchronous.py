@@ -111,6 +111,12 @@ class AsyncClient:
         try:
             while batch := await feed.batch():
                 yield await self._link.deliver(batch, socket.exchange)
+        except GeneratorExit:
+            # These have left their source, so they must not be dropped.
+            feed.close()
+            while batch := feed.leftovers():
+                await self._link.deliver(batch, socket.exchange)
+            raise
         finally:
             feed.close()
             await socket.close()

@@ -1,8 +1,11 @@
 """The client, for programs without asyncio. It runs the other one on a thread of its own."""
 
 import asyncio
+import sys
 import threading
 from collections.abc import AsyncGenerator, Coroutine, Generator, Iterable, Mapping
+from concurrent.futures import Future
+from contextlib import closing
 from typing import Any, Self, TypeVar, overload
 from weakref import WeakSet
 
@@ -30,6 +33,7 @@ class Client:
             asyncio.new_event_loop(),
         )
         self._sources = WeakSet[AsyncGenerator[Any, None]]()
+        self._waited: set[Future[Any]] = set()
         self._thread = threading.Thread(target=self._loop.run_forever, name="kfengine client", daemon=True)
         self._thread.start()
 
@@ -41,38 +45,54 @@ class Client:
 
     def close(self) -> None:
         if not self._loop.is_closed():
+            # Other threads may still be waiting on a call.
+            for future in list(self._waited):
+                future.cancel()
             self._wait(self._finish())
             self._loop.call_soon_threadsafe(self._loop.stop)
             self._thread.join()
             self._loop.close()
 
     async def _finish(self) -> None:
+        await asyncio.sleep(0.01)
         await asyncio.gather(*(source.aclose() for source in self._sources), return_exceptions=True)
         await self._client.close()
         # Sources that were dropped unfinished are closing too, and transports close on a later turn.
         await asyncio.sleep(0)
-        if closing := asyncio.all_tasks() - {asyncio.current_task()}:
-            await asyncio.wait(closing, timeout=2)
+        if unfinished := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.wait(unfinished, timeout=2)
         await asyncio.sleep(0.01)
 
     def _wait(self, work: Coroutine[Any, Any, Item]) -> Item:
-        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        self._waited.add(future := asyncio.run_coroutine_threadsafe(work, self._loop))
         try:
             return future.result()
         finally:
             future.cancel()
+            self._waited.discard(future)
 
     def _each(self, source: AsyncGenerator[Item, None]) -> Generator[Item, None, None]:
         async def following() -> Item | None:
-            # Begun on its loop, a source that is left unfinished is also closed there.
+            # A source must be begun on its own loop.
             return await anext(source, None)
 
         self._sources.add(source)
-        while (item := self._wait(following())) is not None:
-            yield item
+        try:
+            while (item := self._wait(following())) is not None:
+                yield item
+        except GeneratorExit:
+            if (
+                self._thread.is_alive()
+                and threading.current_thread() is not self._thread
+                and not sys.is_finalizing()
+            ):
+                self._wait(source.aclose())
+            raise
 
     def _flat(self, batches: AsyncGenerator[list[Item], None]) -> Generator[Item, None, None]:
-        return (item for batch in self._each(batches) for item in batch)
+        with closing(self._each(batches)) as each:
+            for batch in each:
+                yield from batch
 
     def create(self, session: str, spec: Spec | Mapping[str, Any]) -> Session:
         return self._wait(self._client.create(session, spec))

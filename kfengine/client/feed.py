@@ -25,7 +25,7 @@ class Feed:
         self._events, self._loop = deque[str](), asyncio.get_running_loop()
         self._arrived, self._taken, self._room = asyncio.Event(), asyncio.Event(), threading.Event()
         self._ended = self._closed = False
-        self._error: Exception | None = None
+        self._error: BaseException | None = None
         self._task = (
             self._loop.create_task(self._drain(source)) if isinstance(source, AsyncIterable) else None
         )
@@ -40,7 +40,7 @@ class Feed:
                 if len(self._events) >= 2 * BATCH:
                     self._taken.clear()
                     await self._taken.wait()
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:
             self._error = error
         self._ended = True
         self._arrived.set()
@@ -56,7 +56,7 @@ class Feed:
                     self._room.clear()
                 if self._closed:
                     return
-        except Exception as error:
+        except BaseException as error:
             self._error = error
         self._ended = True
         if not self._closed:
@@ -71,11 +71,18 @@ class Feed:
             self._room.set()
             if batch:
                 return batch
-            if ended and self._error is not None:
+            if ended and isinstance(self._error, Exception):
                 raise self._error
+            if ended and self._error is not None:
+                # Raised as it is, an exit or a cancellation would stop the wrong thread or task.
+                raise RuntimeError("The source of events was stopped.") from self._error
             if ended:
                 return []
             await self._arrived.wait()
+
+    def leftovers(self) -> list[str]:
+        """A batch of what was read ahead before closing."""
+        return take(self._events)
 
     def close(self) -> None:
         self._closed = True

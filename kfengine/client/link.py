@@ -62,9 +62,13 @@ class Link:
             address = httpx.URL(url if "://" in url else f"http://{url}")
         except httpx.InvalidURL:
             address = httpx.URL()
-        if address.scheme not in ("http", "https") or not address.host:
+        if address.scheme not in ("http", "https") or not address.host or (address.port or 0) > 65535:
             raise InvalidError(f"{url!r} is not a server's address, such as http://localhost:8000.", "url")
         self._url, self.patience, self.timeout = str(address).rstrip("/"), patience, timeout
+        if (key := key and key.strip()) and not (key.isascii() and key.isprintable()):
+            raise InvalidError(
+                "The key holds characters that a header cannot. Check that it was copied whole.", "key"
+            )
         self._headers = {"Authorization": f"Bearer {key}"} if key else {}
         self._direct = address.host in ("localhost", "127.0.0.1", "::1")
         headers = self._headers | {"Content-Type": "application/json"}

@@ -11,6 +11,7 @@ from kfengine.batches import refusal
 from kfengine.results import CovarianceForm
 from service.api.http import service_of
 from service.api.sockets import GONE, accept, serve
+from service.errors import UnknownSessionError
 from service.sessions.job import Job
 from service.wire import check_batch, decode, encode, encode_slowly, is_large
 
@@ -88,11 +89,14 @@ async def stream(socket: WebSocket, id: str, covariance: CovarianceForm = "full"
     service = service_of(socket)
 
     async def apply(events: list[Any]) -> list[dict[str, Any]]:
-        await service.writer.write_all([job := Job(id, events, covariance)])
+        await service.writer.write_all([job := Job(id, events, covariance, uid=uid)])
+        # That is how a deletion through another replica shows.
+        if isinstance(job.error, UnknownSessionError):
+            deleted.set()
         return job.answers()
 
     with service.hub.deletion_of(id) as deleted:
-        await service.catalog.describe(id)
+        uid = (await service.reader.update(id)).uid
         await accept(socket)
         both = _Stream(socket, apply)
         await serve(socket, deleted, both.collect(), both.answer())

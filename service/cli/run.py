@@ -60,6 +60,7 @@ def _read(
     table = read_table(read_text(file, say, encoding), say)
     warm_up_batches(lambda: say("Compiling the filter kernels, which takes a minute or two, once."))
     readings = read_readings(table, choices, spec, say)
+    _check_usable(readings, readings.faults)
     if spec is not None:
         kfengine.Filter(spec)
         if readings.unit not in (None, spec.time_unit) and isinstance(
@@ -74,6 +75,16 @@ def _report(readings: Readings, faults: dict[int, str]) -> None:
         say(f"Line {readings.lines[row]} is refused: {faults[row]}.")
     if len(faults) > _SHOWN_FAULTS:
         say(f"So are {len(faults) - _SHOWN_FAULTS:,} more.")
+
+
+def _choose(readings: Readings) -> dict[str, Any]:
+    return modelling.choose(readings, say, Progress("Fitting columns", len(readings.names), large=8).advance)
+
+
+def _check_usable(readings: Readings, faults: dict[int, str]) -> None:
+    if len(faults) == len(readings.times):
+        _report(readings, faults)
+        raise kfengine.InvalidError("No row can be used.")
 
 
 def _filter(
@@ -113,6 +124,9 @@ def run(
 ) -> None:
     """Filter a file of readings, and write the estimates as CSV."""
     with reporting_errors():
+        out = None if str(out) == "-" else out
+        if out is not None and plot is not None and out.resolve() == plot.resolve():
+            raise kfengine.InvalidError("--out and --plot name the same file. Give each its own.")
         for target in (out, plot):
             if (
                 target is not None
@@ -130,12 +144,15 @@ def run(
         choices = Choices(time, values, by, sensor, std, time_unit, date_order, _MARKS[decimal])
         document, readings = _read(file, spec, choices, encoding)
         if document is None:
-            document = modelling.choose(readings, say)
+            document = _choose(readings)
             say(f"To use this spec again, save it and give --spec:\n{spec_text(document)}")
         estimates = _filter(
             document, readings, smooth, url, key, session or ("input" if str(file) == "-" else file.stem)
         )
+        _check_usable(readings, estimates.faults)
         _report(readings, estimates.faults)
+        if estimates.forgotten:
+            say(f"{estimates.forgotten:,} rows have no estimate, since the spec's keep has dropped them.")
         counts = Counter(
             {
                 STATUSES[code]: count
@@ -148,8 +165,6 @@ def run(
             + ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
             + "."
         )
-        if list(counts) == ["refused"]:
-            raise kfengine.InvalidError("No row could be used.")
         pieces = (piece.encode() for piece in as_csv(readings, estimates))
         if out is None:
             sys.stdout.buffer.writelines(pieces)
@@ -178,10 +193,11 @@ def fit(
     with reporting_errors():
         choices = Choices(time, values, by, sensor, std, time_unit, date_order, _MARKS[decimal])
         document, readings = _read(file, spec, choices, encoding)
-        _report(readings, readings.faults)
-        if document is None:
-            document = modelling.choose(readings, say)
-        else:
+        given, document = document, document or _choose(readings)
+        faults = readings.faults | modelling.refusals(document, readings)
+        _check_usable(readings, faults)
+        _report(readings, faults)
+        if given is not None:
             result = modelling.fitted(document, readings)
             for note in [
                 *result.warnings,

@@ -20,8 +20,13 @@ class Job:
     form: str = "full"
     measurements_only: bool = False
     template: str | None = None
+    uid: str | None = None
     results: list[dict[str, Any]] = field(default_factory=list)
     error: Error | None = None
+
+    def misses(self, uid: str) -> bool:
+        """Whether it was meant for an earlier session with that id."""
+        return self.uid is not None and self.uid != uid
 
     def _form(self) -> str:
         return ENCODED if self.form == "full" else self.form

@@ -25,7 +25,7 @@ class Reader:
 
     async def history(self, id: str) -> History:
         async with self._live.reading(id) as (session, ledger):
-            key = session.uid, ledger.seq
+            key = session.uid, session.head
             copy = self._copies[key] = self._copies.get(key) or History(ledger)
             return copy
 

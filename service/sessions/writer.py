@@ -75,7 +75,13 @@ class Writer:
         try:
             for job in jobs:
                 session = sessions.get(job.id)
-                if session is None or session.held or session.wary or (ledger := session.ledger) is None:
+                if (
+                    session is None
+                    or session.held
+                    or session.wary
+                    or (ledger := session.ledger) is None
+                    or job.misses(session.uid)
+                ):
                     others.append(job)
                     continue
                 session.held = True
@@ -121,8 +127,9 @@ class Writer:
         self._stopping = True
 
     async def finish(self) -> None:
-        while self._tasks:
-            await asyncio.wait(self._tasks)
+        give_up = monotonic() + _PATIENCE_SECONDS
+        while self._tasks and monotonic() < give_up:
+            await asyncio.wait(self._tasks, timeout=1)
 
     async def _queue(self, job: Job) -> None:
         """Wait for the session. Whoever gets it first does all the jobs that are waiting, in one commit."""
@@ -193,7 +200,7 @@ class Writer:
                     blueprint = await self._catalog.template(job.template)
                     await self._catalog.reserve()
                     ledger, reserved = live.begin(session, blueprint), True
-                if ledger is None:
+                if ledger is None or job.misses(session.uid):
                     job.error = unknown(job.id)
                 else:
                     await self._apply(session, ledger, job)

@@ -3,8 +3,11 @@
 import asyncio
 import base64
 import logging
+import math
+from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from time import monotonic
 from typing import Any, NamedTuple
 
@@ -38,12 +41,22 @@ class NoAnswerError(UnavailableError):
         self.sent = sent
 
 
+@dataclass
+class _Outage:
+    """When a stream's run of failures began, when it last failed, and when it is next worth a try."""
+
+    since: float = 0.0
+    latest: float = -math.inf
+    next_try: float = 0.0
+
+
 class JetStream:
     """It connects in the background, and makes the streams if need be. `streams` is 0 until then."""
 
     def __init__(self, urls: list[str], settings: Settings, missed: Callable[[], None]) -> None:
         self.client, self.name, self.streams = Client(), settings.nats_name, 0
         self._settings, self._missed, self._trouble = settings, missed, ""
+        self._outages = defaultdict[int, _Outage](_Outage)
         self._refusal: DamagedError | None = None
         secure = settings.nats_ca or settings.nats_cert or any(url.startswith("tls:") for url in urls)
         secrets = {"password": settings.nats_password, "token": settings.nats_token}
@@ -75,7 +88,8 @@ class JetStream:
         timing: dict[str, Any] = {
             "max_reconnect_attempts": -1,
             "reconnect_time_wait": 0.5,
-            "ping_interval": 2,
+            "ping_interval": 1.5,
+            "flush_timeout": REPLY_SECONDS,
             "max_outstanding_pings": 3,
         }
         while not self.streams:
@@ -156,6 +170,7 @@ class JetStream:
     ) -> Any:
         """One try."""
         if not self.client.is_connected:
+            self._abandon_old_link()
             raise NoAnswerError("is out of reach", sent=False)
         try:
             return orjson.loads((await self.client.request(subject, payload, seconds, headers=headers)).data)
@@ -164,25 +179,46 @@ class JetStream:
         except (NatsError, OSError):
             raise NoAnswerError("does not answer, and may have no quorum", sent=True) from None
 
-    async def insist(self, attempt: Callable[[], Awaitable[Any]]) -> Any:
-        """Try until there is an answer. One that only says to wait is none."""
-        give_up, pause = monotonic() + PATIENCE_SECONDS, 0.002
+    def _abandon_old_link(self) -> None:
+        """nats-py will not reconnect until its unsent bytes drain, which they never do to a frozen node."""
+        writer = getattr(self.client._transport, "_io_writer", None)
+        if writer is not None and writer.is_closing():
+            writer.transport.abort()
+
+    async def insist(self, stream: int, attempt: Callable[[], Awaitable[Any]]) -> Any:
+        """Try until there is an answer. One that only says to wait is none.
+
+        Requests share their patience with a stream, or those that queue would each wait it out in turn.
+        """
+        outage, pause, began = self._outages[stream], 0.002, monotonic()
         while True:
+            if (now := monotonic()) - outage.latest > 2 * REPLY_SECONDS:
+                outage.since = now
+            if hopeless := now - min(outage.since, began) > PATIENCE_SECONDS:
+                if now < outage.next_try:
+                    raise NoAnswerError("has been out of service for a while", sent=False)
+                outage.next_try = now + REPLY_SECONDS + 0.1
             try:
                 reply = await attempt()
-                if reply.get("error", {}).get("code", 0) < 429 or reply["error"].get("err_code") == NO_STREAM:
-                    return reply
-                raise NoAnswerError(f"says: {reply['error']['description']}", sent=True)
+                error = reply.get("error", {})
+                if error.get("code", 0) >= 429 and error.get("err_code") != NO_STREAM:
+                    raise NoAnswerError(f"says: {error['description']}", sent=True)
             except NoAnswerError:
-                if monotonic() + pause > give_up:
+                outage.latest = monotonic()
+                if hopeless:
+                    outage.next_try = outage.latest + 0.1
                     raise
+            else:
+                outage.latest = -math.inf
+                return reply
             await asyncio.sleep(pause := min(2 * pause, 0.2))
 
     async def api(self, action: str, stream: int, **request: Any) -> Any:
         """None if there is no such message. A stream's leader answers these, so none is stale."""
         subject, payload = f"$JS.API.STREAM.{action}.{self.name}_{stream}", orjson.dumps(request)
         reply = await self.insist(
-            lambda: self.ask(subject, payload, seconds=REPLY_SECONDS * (1 if action == "MSG.GET" else 3))
+            stream,
+            lambda: self.ask(subject, payload, seconds=REPLY_SECONDS * (1 if action == "MSG.GET" else 3)),
         )
         if (error := reply.get("error")) and error.get("err_code") != NO_MESSAGE:
             raise UnavailableError(f"The NATS cluster says: {error['description']}.")

@@ -61,8 +61,9 @@ class NatsStore(Store):
     def _subject(self, kind: str, key: str) -> str:
         return f"{self.cluster.name}.{self._stream(key)}.{kind}.{_token(key)}"
 
-    async def _put(self, subject: str, data: bytes, headers: dict[str, str]) -> int:
-        reply = await self.cluster.insist(lambda: self.cluster.ask(subject, data, headers | _ROLLUP))
+    async def _put(self, subject: str, data: bytes, headers: dict[str, str] | None = None) -> int:
+        stream = int(subject.split(".")[1])
+        reply = await self.cluster.insist(stream, lambda: self.cluster.ask(subject, data, headers))
         if "error" in reply:
             raise UnavailableError(f"The NATS cluster says: {reply['error']['description']}.")
         return int(reply["seq"])
@@ -72,8 +73,9 @@ class NatsStore(Store):
         size = self.cluster.client.max_payload - _HEADER_ROOM
         if len(data) <= size:
             return data, {}, None
+        # A try that timed out may yet arrive, so a part must not replace the copy that its record points to.
         starts = range(0, len(data), size)
-        seqs = [await self._put(f"{under}.{id}.{k}", data[at : at + size], {}) for k, at in enumerate(starts)]
+        seqs = [await self._put(f"{under}.{id}.{k}", data[at : at + size]) for k, at in enumerate(starts)]
         return b"", {_PARTS: " ".join(map(str, seqs))}, seqs[0]
 
     async def _whole(self, key: str, message: Message) -> bytes | None:
@@ -101,7 +103,7 @@ class NatsStore(Store):
             uncertain |= reply.get("error", {}).get("code", 0) >= 500
             return reply
 
-        reply = await self.cluster.insist(attempt)
+        reply = await self.cluster.insist(self._stream(key), attempt)
         if "error" not in reply:
             return int(reply["seq"])
         if reply["error"].get("err_code") != _WRONG_SEQUENCE:
@@ -126,7 +128,7 @@ class NatsStore(Store):
                     data, headers, _ = await self._split(
                         under := f"{self._subject('block', key)}.{name}", block, id
                     )
-                    await self._put(f"{under}.head", data, headers)
+                    await self._put(f"{under}.head", data, headers | _ROLLUP)
                 data, headers, first_part = await self._split(self._subject("part", key), write.record, id)
                 kind = {_KIND: "snapshot"} | _ROLLUP if write.snapshot else {}
                 head = await self._publish(key, write.head, data, headers | kind | {_WRITE: id})

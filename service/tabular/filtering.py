@@ -11,7 +11,7 @@ from kfengine import Filter, Run
 from kfengine.clock import from_nanoseconds
 from kfengine.geodesy import Point
 from kfengine.kernels.jit import Ints
-from service.tabular.modelling import Document, in_nanoseconds
+from service.tabular.modelling import Document, for_sensors, in_nanoseconds, reason
 from service.tabular.readings import Readings
 
 STATUSES = ["refused", "applied", "outlier", "duplicate"]
@@ -32,11 +32,18 @@ class Estimates:
         self.states, self.std = np.full((2, count, len(self.names)), np.nan)
         self.places, self.metres = np.full((2, count if geodetic else 0, 2), np.nan)
         self.statuses, self.faults = np.zeros(count, np.int8), dict(readings.faults)
+        # Rows whose estimates a server's `keep` has dropped.
+        self.forgotten = 0
 
     def take(self, rows: Ints, run: Run) -> None:
         unknown = run.undetermined != 0
         self.states[rows] = np.where(unknown, np.nan, run.states)
         self.std[rows] = np.where(unknown, np.nan, np.sqrt(run.covariances.diagonal(axis1=1, axis2=2)))
+
+    def take_one(self, row: int, result: dict[str, Any]) -> None:
+        self.states[row], self.std[row] = result["state"], np.sqrt(result["variance"])
+        for state in map(self.names.index, result.get("undetermined", ())):
+            self.states[row, state] = self.std[row, state] = np.nan
 
     def locate(self, rows: Ints, readings: Readings, origin: dict[str, float] | None) -> None:
         if self.plane and origin:
@@ -45,28 +52,16 @@ class Estimates:
                 self.metres[rows] = Point(**origin).all_metres(readings.values[rows, :2])
 
 
-def _for_sensors(arguments: dict[str, Any], spec: Document) -> dict[str, Any]:
-    """Only as many columns as the widest of these rows' sensors takes."""
-    sensors = [spec["sensors"][name] for name in np.unique(arguments["sensor"]).tolist()]
-    widest = max(
-        len(sensor[key])
-        for sensor in sensors
-        for key in ("observes", "geodetic", "matrix", "expressions")
-        if key in sensor
-    )
-    return arguments | {"values": arguments["values"][:, :widest]}
-
-
 def filter_here(spec: Document, readings: Readings, smooth: bool, advance: Advance) -> Estimates:
     estimates, spec = Estimates(spec, readings), in_nanoseconds(spec)
     size = _CHUNK_NUMBERS // (len(estimates.names) + 6) ** 2
     for rows in readings.rows_by_group():
         kf = Filter(spec)
         for chunk in (rows[at : at + size] for at in range(0, len(rows), size)):
-            run = kf.update_many(**_for_sensors(readings.arguments(chunk), spec))
+            run = kf.update_many(**for_sensors(readings.arguments(chunk), spec))
             estimates.take(chunk, run)
             estimates.statuses[chunk] = [_CODES[status] for status in run.statuses]
-            estimates.faults |= {int(chunk[i]): error.detail.rstrip(".") for i, error in run.errors.items()}
+            estimates.faults |= {int(chunk[i]): reason(error) for i, error in run.errors.items()}
             advance(len(chunk))
         if smooth and kf.seq:
             statuses = estimates.statuses[rows]
@@ -90,7 +85,7 @@ def session_id(base: str, group: str | None) -> str:
 def _events(spec: Document, readings: Readings, rows: Ints) -> Iterator[dict[str, Any]]:
     unit = spec.get("time_unit", "s")
     sizes = {
-        name: _for_sensors({"sensor": name, "values": readings.values}, spec)["values"].shape[1]
+        name: for_sensors({"sensor": name, "values": readings.values}, spec)["values"].shape[1]
         for name in spec["sensors"]
     }
     for row in rows.tolist():
@@ -119,19 +114,24 @@ def filter_there(
         id, places = session_id(base, None if readings.by is None else name), dict[int, list[int]]()
         client.create(id, spec)
         for row, result in zip(
-            rows.tolist(), client.stream(id, _events(spec, readings, rows), covariance="none"), strict=True
+            rows.tolist(),
+            client.stream(id, _events(spec, readings, rows), covariance="diagonal"),
+            strict=True,
         ):
             estimates.statuses[row] = _CODES[result["status"]]
             if "error" in result:
                 estimates.faults[row] = result["error"]["detail"].rstrip(".")
             else:
                 places.setdefault(result["seq"], []).append(row)
+                # A resend or a late row is answered with the newest estimate, so history must give its own.
+                if result["status"] != "duplicate" and "replayed" not in result and not smooth:
+                    estimates.take_one(row, result)
             advance(1)
         for item in client.history(id, smooth=smooth, covariance="diagonal"):
-            unknown = [state in item.get("undetermined", ()) for state in estimates.names]
-            for row in places.get(item["seq"], ()):
-                estimates.states[row], estimates.std[row] = item["state"], np.sqrt(item["variance"])
-                if "undetermined" in item:
-                    estimates.states[row, unknown] = estimates.std[row, unknown] = np.nan
+            for row in places.pop(item["seq"], ()):
+                estimates.take_one(row, item)
+        estimates.forgotten += sum(
+            np.isnan(estimates.states[row]).all() for own in places.values() for row in own
+        )
         estimates.locate(rows, readings, client.create(id, spec).get("origin"))
     return estimates

@@ -1,11 +1,12 @@
 """A spec from the readings themselves: choosing its model, and fitting its noise."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from kfengine import Error, NoEstimateError
+from kfengine import Error, Filter, NoEstimateError
 from kfengine.batches import apply_all
 from kfengine.blueprint import blueprint_of
 from kfengine.clock import LATEST, to_nanoseconds
@@ -20,11 +21,15 @@ from service.tabular.readings import Readings
 from service.tabular.text import Say
 
 Document = dict[str, Any]
-_SAMPLED_ROWS, _SAMPLED_GROUPS, _SECONDS = 25_000, 100, 60
+_FITTED_ROWS, _SAMPLED_ROWS, _SAMPLED_GROUPS, _SECONDS = 100_000, 25_000, 100, 60
 # Nobody has vouched for this model, so its gate stops only what is far out, and soon gives in.
 _GATE = {"gate": 1 - 1e-12, "gate_patience": 2}
 # The NIS at which that gate closes, near enough.
 _SURPRISE = 52
+_REASONS = {
+    "too_late": "it is before initial.time",
+    "time_jump": "it is more than max_gap after the row before",
+}
 _TYPES = {"random_walk": "a random walk", "constant_velocity": "constant velocity"}
 
 
@@ -76,7 +81,10 @@ def _played(spec: Document, readings: Readings, groups: list[Ints]) -> tuple[His
             ):
                 reset["origin"] = Point(*fixes[usable.argmax()].tolist()).to_json()
             apply_all(ledger, [reset], "none")
-        run, end = apply_table(ledger, **arguments), max(int(arguments["times"][-1]), end or -LATEST)
+        run, end = (
+            apply_table(ledger, **for_sensors(arguments, spec)),
+            max(int(arguments["times"][-1]), end or -LATEST),
+        )
         with np.errstate(invalid="ignore"):
             scores.append(
                 np.where(run.nis < 1e12, run.log_likelihoods + np.maximum(run.nis - _SURPRISE, 0) / 2, np.nan)
@@ -90,7 +98,7 @@ def _rounded(document: Any) -> Any:
     return float(f"{document:.5g}") if isinstance(document, float) else document
 
 
-def fitted(spec: Document, readings: Readings, most: int = 100_000) -> Fit:
+def fitted(spec: Document, readings: Readings, most: int = _FITTED_ROWS) -> Fit:
     """With one set of levels for all the groups."""
     fit = fit_history(_played(spec, readings, _sample(readings, most))[0], _SECONDS, every_segment=True)
     return replace(fit, spec=spec | {key: fit.spec[key] for key in ("model", "sensors")})
@@ -135,8 +143,49 @@ def _candidate(kind: str, axes: list[str], readings: Readings) -> tuple[Document
     return spec, _played(spec, readings, _sample(readings, _SAMPLED_ROWS))[1], notes
 
 
-def choose(readings: Readings, say: Say) -> Document:
+def _check_names(readings: Readings) -> None:
+    names, most = [name for name in (*readings.names, readings.by) if name], DEFAULT_LIMITS.states // 2
+    if len(readings.names) > most:
+        raise Error(
+            f"There are {len(readings.names)} columns of values, past the limit of {most}. Give --values."
+        )
+    made = [
+        "time",
+        "status",
+        *names,
+        *(name + end for name in readings.names for end in ("_rate", "_std", "_rate_std")),
+    ]
+    if not readings.geodetic and (twice := [name for name in names if made.count(name) > 1]):
+        raise Error(
+            f"The output would have two columns called {twice[0]}. Rename it, or leave it out with --values."
+        )
+
+
+def refusals(spec: Document, readings: Readings) -> dict[int, str]:
+    """Why the filter will refuse rows, among those that a fit uses."""
+    faults: dict[int, str] = {}
+    for rows in _sample(readings, _FITTED_ROWS):
+        run = Filter(in_nanoseconds(spec)).update_many(**for_sensors(readings.arguments(rows), spec))
+        faults |= {int(rows[i]): reason(error) for i, error in run.errors.items()}
+    return faults
+
+
+def reason(error: Error) -> str:
+    """The filter's own words would quote nanoseconds, and advise a resend."""
+    return _REASONS.get(error.code) or error.detail.rstrip(".")
+
+
+def for_sensors(arguments: dict[str, Any], spec: Document) -> dict[str, Any]:
+    """Only as many columns as the widest of these rows' sensors takes."""
+    sensors = [spec["sensors"][name] for name in np.unique(arguments["sensor"]).tolist()]
+    keys = "observes", "geodetic", "matrix", "expressions"
+    widest = max(len(sensor[key]) for sensor in sensors for key in keys if key in sensor)
+    return arguments | {"values": arguments["values"][:, :widest]}
+
+
+def choose(readings: Readings, say: Say, advance: Callable[[int], None]) -> Document:
     """Each column is fitted alone, since it has its own units. The model that predicts them better wins."""
+    _check_names(readings)
     if readings.geodetic:
         parts = [(["east", "north"], readings)]
     else:
@@ -144,10 +193,11 @@ def choose(readings: Readings, say: Say) -> Document:
             ([name], replace(readings, values=readings.values[:, [k]]))
             for k, name in enumerate(readings.names)
         ]
-    if len(readings.faults) == len(readings.times):
-        row = min(readings.faults, key=lambda row: readings.lines[row])
-        raise Error(f"No row can be used. On line {readings.lines[row]}, {readings.faults[row]}.")
-    candidates = {kind: [_candidate(kind, *part) for part in parts] for kind in _TYPES}
+    candidates: dict[str, list[tuple[Document, Floats, list[str]]]] = {kind: [] for kind in _TYPES}
+    for axes, part in parts:
+        for kind in _TYPES:
+            candidates[kind].append(_candidate(kind, axes, part))
+        advance(len(axes))
     # Only the readings that both could predict count.
     gains = np.concatenate([moving[1] - still[1] for still, moving in zip(*candidates.values(), strict=True)])
     gain = float(np.nansum(gains))

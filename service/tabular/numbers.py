@@ -8,26 +8,8 @@ from numpy.typing import NDArray
 
 from kfengine import InvalidError
 from kfengine.kernels.jit import Floats
-from service.tabular.table import Cells, Table
+from service.tabular.table import MISSING, Cells, Table
 
-_MISSING = [
-    "",
-    "na",
-    "n/a",
-    "nan",
-    "null",
-    "none",
-    "nil",
-    "-",
-    "--",
-    "—",
-    "?",
-    ".",
-    "#n/a",
-    "#na",
-    "<na>",
-    "\\n",
-]
 _TIDY = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \u00a0\u202f\u2009'’"))
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+").fullmatch for mark in ",."}
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII).fullmatch
@@ -35,7 +17,7 @@ _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII).fullm
 
 def missing(cells: Cells) -> NDArray[np.bool_]:
     absent: NDArray[np.bool_] = np.strings.str_len(cells) <= 4
-    absent[absent] = [cell.lower() in _MISSING for cell in cells[absent].tolist()]
+    absent[absent] = [cell.lower() in MISSING for cell in cells[absent].tolist()]
     return absent
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
-from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from kfengine import InvalidError
@@ -28,7 +27,7 @@ _STYLE: Any = {
 
 
 def check_name(path: Path) -> None:
-    if path.suffix.lower().lstrip(".") not in FigureCanvasBase.get_supported_filetypes():
+    if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg"):
         raise InvalidError(f"--plot takes a name that ends in .png, .svg or .pdf, not {path.name}.")
 
 

@@ -15,14 +15,35 @@ from numpy.typing import NDArray
 
 from kfengine import InvalidError
 from kfengine.spec.fields import suggest
+from service.tabular.names import time_rank
 from service.tabular.text import Say
 
 Cells = NDArray[Any]
 _TEXT, _CHUNK, _SAMPLE = np.dtypes.StringDType(), 50_000, 200
 _LINES = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+MISSING = {
+    "",
+    "na",
+    "n/a",
+    "nan",
+    "null",
+    "none",
+    "nil",
+    "-",
+    "--",
+    "—",
+    "?",
+    ".",
+    "#n/a",
+    "#na",
+    "<na>",
+    "\\n",
+}
 # A number, a date or a time, however it is written.
 _DATUM = re.compile(
-    r"[\s'\"]*[-+−]?[.,]?\d[\d\s.,:/'’+\-TZeEAPM]*|.*\d\d:\d\d.*|\d+[ -]\w{3,9}[ -]\d+|\w{3,9} \d+, \d+"
+    r"[\s'\"]*([-+−]?[.,]?\d([\d\s.,:/'’+\-TZ]|[eE][-+]?\d)*"
+    r"|(\d|[A-Za-z]{3,9},? +[\dA-Z]\w*,? +\d).*\d:\d\d.*|\d+:\d\d.*"
+    r"|\d+[ -]\w{3,9}[ -]\d+|\w{3,9} \d+, \d+)\s*"
 ).fullmatch
 
 
@@ -35,6 +56,7 @@ class Table:
     lines: NDArray[np.int64]
     delimiter: str
     faults: dict[int, str] = field(default_factory=dict)
+    units: list[str] = field(default_factory=list)
 
     def find(self, name: str, option: str) -> int:
         for same in (str, lambda text: text.strip().casefold()):
@@ -63,7 +85,7 @@ def _rows(text: str, delimiter: str) -> Any:
 
 
 def _is_data(row: list[str]) -> bool:
-    return any(map(_DATUM, row)) and not row[0].lstrip().startswith("#")
+    return any(map(_DATUM, row)) and not re.match(r"\s*#(\s|$|#)", row[0])
 
 
 def _delimiter(text: str) -> str:
@@ -81,41 +103,69 @@ def _delimiter(text: str) -> str:
     return best
 
 
-def _header(rows: list[tuple[int, list[str]]]) -> tuple[int | None, int]:
-    """The indices of the header, if there is one, and of the first row of data."""
-    filled = [sum(bool(cell.strip()) for cell in row) for _, row in rows]
-    usual = Counter(count for count, (_, row) in zip(filled, rows, strict=True) if _is_data(row)).most_common(
-        1
-    )
-    if not usual:
+def _header(rows: list[list[str]]) -> tuple[int | None, int]:
+    """The indices of the header, if there is one, and of the first row of data.
+
+    The later rows show which columns hold numbers or dates. A header has text above the first of those.
+    """
+    data = [row for row in rows if _is_data(row)]
+    if not data:
         raise InvalidError("No row has a number in it. Give a CSV, TSV or JSON Lines file of readings.")
-    # A title may hold a date or a number too, but the header is the last full row of text before the data.
-    starts = [i for i, (_, row) in enumerate(rows) if _is_data(row) and filled[i] >= usual[0][0]]
+    data = data[len(data) // 2 :]
+    [(width, _)] = Counter(map(len, data)).most_common(1)
+    counts = Counter(k for row in data for k, cell in enumerate(row) if _DATUM(cell))
+    typed = sorted(k for k, count in counts.items() if 2 * count > max(counts.values()))
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+
+    def is_text(row: list[str]) -> bool:
+        cells = [cell for k in typed if k < len(row) and (cell := row[k].strip()).lower() not in MISSING]
+        return (bool(cells) and not _DATUM(cells[0])) or (not cells and len(row) < width)
+
+    plain = "".join(
+        "d" if not is_text(row) and (count > 1 or width == 1) else "-"
+        for row, count in zip(rows, filled, strict=True)
+    )
+    start = max(plain.find("d" * min(3, max(map(len, plain.split("-"))))), 0)
     wide = [
         i
-        for i, (_, row) in enumerate(rows[: starts[len(starts) // 2]])
-        if not _is_data(row) and filled[i] >= usual[0][0] - (not row[0].strip())
+        for i in range(start)
+        if is_text(rows[i]) and len(rows[i]) >= width - 1 and filled[i] >= min(2, width, len(typed))
     ]
-    wide = [i for i in wide if i < starts[0] or (wide[0] > starts[0] and i == wide[0] and i < 20)]
     if not wide:
-        return None, next(
-            i for i, (_, row) in enumerate(rows) if _is_data(row) and filled[i] >= min(2, usual[0][0])
+        return None, max(plain.find("d"), 0)
+
+    def merit(i: int) -> tuple[Any, ...]:
+        row = rows[i]
+        return (
+            filled[i] >= len(typed),
+            not any(map(_DATUM, row)),
+            not _has_units(row),
+            max(map(time_rank, row)) > 1,
+            filled[i],
+            i,
         )
-    header = wide[-1]
-    while (
-        header - 1 in wide
-        and filled[header] > 1
-        and all(len(cell) <= 8 for cell in rows[header][1])
-        and _has_units(rows[header][1])
-    ):
-        header -= 1
-    return header, wide[-1] + 1
+
+    first = (header := rows.index(rows[max(wide, key=merit)])) + 1
+    while first < start and is_text(rows[first]) and not any(map(_DATUM, rows[first])) and width > 1:
+        first += 1
+    return header, first
 
 
 def _has_units(row: list[str]) -> bool:
-    return any(
-        re.fullmatch(r"[\[(].*[\])]|°.*|%|m|s|m/s|deg|ms|mm|kg|V|Pa", cell.strip()) for cell in row[1:]
-    )
+    unit = r"[\[(].*[\])]|°.*|%|UTC|deg(rees?)?(_\w+)?|[mck]?m|m/s|[mun]s|kg|h?Pa"
+    return any(re.fullmatch(unit, cell.strip()) for cell in row)
+
+
+def _check_quotes(table: Table) -> None:
+    """A stray quote makes one cell of all the lines up to the next."""
+    for column in table.columns:
+        for row in np.flatnonzero(np.strings.find(column, "\n") >= 0).tolist():
+            swallowed = [line.split(table.delimiter) for line in str(column[row]).splitlines()[1:]]
+            if any(len(cells) >= len(table.names) and _is_data(cells) for cells in swallowed):
+                line = table.lines[row] - len(swallowed)
+                raise InvalidError(
+                    f"A quote opened on line {line} swallows the rows after it. Close it, or remove it."
+                )
 
 
 def _from_csv(text: str, say: Say) -> Table:
@@ -124,11 +174,13 @@ def _from_csv(text: str, say: Say) -> Table:
     opening = list(
         islice(((reader.line_num, row) for row in reader if any(cell.strip() for cell in row)), _SAMPLE)
     )
-    header, first = _header(opening)
+    header, first = _header([row for _, row in opening])
     given = opening[header][1] if header is not None else [""] * max(len(row) for _, row in opening[first:])
     names = [name.strip().lstrip("# ") or f"column{i + 1}" for i, name in enumerate(given)]
     skipped = [line for i, (line, _) in enumerate(opening[:first]) if i != header]
     width, table = len(names), Table(names, [], np.empty(0, np.int64), delimiter)
+    # A row of text under the header gives units.
+    table.units = (opening[header + 1][1] if header is not None and first > header + 1 else []) + [""] * width
     pieces: list[Cells] = []
     lines, chunk = array("q"), []
     for source in (opening[first:], ((reader.line_num, row) for row in reader)):
@@ -170,13 +222,27 @@ def _flat(key: str, value: Any) -> Iterator[tuple[str, str]]:
         yield key, "" if value is None else str(value).strip()
 
 
+def _records(document: Any) -> list[Any]:
+    """The rows of one JSON document: an array, an object that holds one, or an object of columns."""
+    if isinstance(document, list):
+        return document
+    lists = {key: value for key, value in document.items() if isinstance(value, list) and value}
+    if nested := [value for value in lists.values() if isinstance(value[0], dict)]:
+        return max(nested, key=len)
+    if len({len(value) for value in lists.values()}) == 1 and any(map(time_rank, lists)):
+        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+    return [document]
+
+
 def _from_json(text: str) -> Table:
     """Numbers stay text here, so that no digit of an id or a stamp is lost."""
     decode = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str).decode
     try:
-        whole = decode(text) if text.lstrip().startswith("[") else None
+        whole = _records(decode(text))
     except (ValueError, RecursionError) as error:
-        raise InvalidError(f"This starts like a JSON array, but is not one: {error}.") from None
+        if text.lstrip().startswith("["):
+            raise InvalidError(f"This starts like a JSON array, but is not one: {error}.") from None
+        whole = None
     columns: dict[str, list[str]] = {}
     lines, faults = array("q"), {}
     for line, item in enumerate(_lines(text) if whole is None else whole, 1):
@@ -208,13 +274,6 @@ def read_table(text: str, say: Say) -> Table:
         raise InvalidError(
             "The file has no readings. Give a CSV, TSV or JSON Lines file with a row for each."
         )
-    for column in table.columns if table.delimiter and '"' in text else ():
-        # An unclosed quote swallows the rows after it.
-        for row in np.flatnonzero(
-            np.strings.count(column, table.delimiter) * np.strings.count(column, "\n") > 0
-        )[:1].tolist():
-            if row == len(column) - 1 and str(column[row]).count("\n") > 1:
-                raise InvalidError(
-                    f"A quote is never closed, some lines before line {table.lines[row]}. Close it."
-                )
+    if table.delimiter and '"' in text:
+        _check_quotes(table)
     return table

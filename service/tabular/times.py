@@ -4,7 +4,7 @@ import re
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from functools import lru_cache
 from typing import Any
 
@@ -14,6 +14,7 @@ from kfengine import InvalidError
 from kfengine.clock import DAY, LATEST, SCALES, all_to_nanoseconds
 from kfengine.events import UNTIMED
 from kfengine.kernels.jit import Ints
+from service.tabular.names import words
 from service.tabular.numbers import is_numeric, missing, plain_numbers, sample
 from service.tabular.table import Cells, Table
 
@@ -31,6 +32,16 @@ _UNITS = {
     "us": "us µs micros microseconds usec",
     "ns": "ns nanos nanoseconds nsec",
 }
+_WORDY = re.compile(r"[A-Za-z]{3}").search
+# Names such as CST, IST and BST stand for several zones, and are refused.
+_ZONES = {"WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
+_ZONES |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_LONGER = {
+    "year": "year yr jahr",
+    "day": "day days",
+    "hour": "h hr hrs hour hours",
+    "minute": "min mins minute minutes",
+}
 _EPOCH = date(1970, 1, 1).toordinal()
 _SPREADSHEET_DAYS = 25_569
 
@@ -42,10 +53,6 @@ class Times:
     nanoseconds: Ints
     unit: str | None
     note: str
-
-
-def words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
 @lru_cache(4096)
@@ -60,19 +67,31 @@ def _day(text: str, order: str) -> int | None:
             return date(year, int(parts["m"]), int(parts["d"])).toordinal() - _EPOCH
         if match := re.fullmatch(r"(\d{4})[-/](\d\d)", text) or re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text):
             return date(*[*map(int, match.groups()), 1][:3]).toordinal() - _EPOCH
-        if re.search(r"[A-Za-z]{3}", text) and re.search(r"\d{4}|\d\D+\d\d", text):
-            from datetime import datetime
-
+        if re.search(r"[A-Za-z]{3}", text) and re.search(r"\d{4}|\d\D+\d\d", text) and ":" not in text:
             from dateutil.parser import parse
 
             return (
-                parse(text, default=datetime(1970, 1, 1), dayfirst=order == "dmy", ignoretz=True).toordinal()
+                parse(
+                    text, default=datetime(1970, 1, 1), dayfirst=not text[:4].isdigit(), ignoretz=True
+                ).toordinal()
                 - _EPOCH
             )
     return None
 
 
+def _respelled(text: str) -> str:
+    """C's and web servers' forms, and zones by name, in a form that `_STAMP` knows."""
+    text = re.sub(r"^(\w{3} \w{3} +\d+) (\d+:[\d:.]+(?: [A-Z]+)?) (\d{4})$", r"\1 \3 \2", text)
+    text = re.sub(r"^(\d+)/([A-Za-z]{3})/(\d{4}):", r"\1 \2 \3 ", text)
+    text = re.sub(r"(?<=[-+]\d{4}) [A-Z]+$", "", text)
+    return re.sub(
+        r"[A-Z]{3,4}$", lambda name: f"{_ZONES[name[0]]:+03}" if name[0] in _ZONES else name[0], text
+    )
+
+
 def _stamp(text: str, order: str) -> int:
+    if _WORDY(text):
+        text = _respelled(text)
     if packed := _PACKED(text):
         text = f"{packed[1]}-{packed[2]}-{packed[3]} {packed[4] or 0}:{packed[5] or '00'}:{packed[6] or '00'}"
     if not text or (match := _STAMP(text)) is None:
@@ -143,7 +162,19 @@ def _numbers(table: Table, column: int, unit: str | None, decimal: str | None) -
             np.isnan(days), UNTIMED, np.nan_to_num(days * 86_400_000).round().astype(np.int64) * 10**6
         )
         return Times(times, None, "a spreadsheet's day numbers")
-    yearly = unit is None and 1000 <= size < 3000 and bool({"year", "yr", "jahr", "date"} & set(words(name)))
+    if (
+        unit is None
+        and {"date", "month"} & set(words(name))
+        and all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])", cell) for cell in cells[present].tolist())
+    ):
+        times[present] = _dates(name, np.strings.add(cells[present], "01"), "ymd")
+        return Times(times, None, "years and months")
+    name = f"{name} {table.units[column]}" if table.units else name
+    longer = [
+        each
+        for each, spellings in _LONGER.items()
+        if unit is None and set(spellings.split()) & set(words(name))
+    ]
     unit = unit or _unit(name, size)
     present[present] = fitting = np.abs(values) * SCALES[unit] < LATEST
     try:
@@ -151,7 +182,15 @@ def _numbers(table: Table, column: int, unit: str | None, decimal: str | None) -
     except (ValueError, OverflowError):
         values = values[fitting]
     times[present] = all_to_nanoseconds(values, unit)
-    return Times(times, unit, "years, each counted as one second" if yearly else f"numbers in {unit}")
+    return Times(times, unit, f"{longer[0]}s, each counted as one second" if longer else f"numbers in {unit}")
+
+
+def _times_of_day(stamps: Ints, known: Any) -> Times:
+    """Where rows otherwise run forwards, a fall of over half a day is midnight."""
+    steps = np.diff(stamps[known], prepend=stamps[known][0])
+    if (midnights := steps < -DAY // 2).any() and (steps[~midnights] >= 0).all():
+        stamps[known] += DAY * midnights.cumsum()
+    return Times(stamps, None, "times of day, counted from 1970-01-01")
 
 
 def read_times(
@@ -167,6 +206,10 @@ def read_times(
             present &= ~missing(table.columns[other])
             cells = np.strings.add(np.strings.add(cells, " "), table.columns[other])
         times = Times(np.full(len(cells), UNTIMED), None, "dates, in UTC unless they give a zone")
-        times.nanoseconds[present] = _dates(name, cells[present], order)
+        stamps = times.nanoseconds
+        stamps[present] = _dates(name, cells[present], order)
+        known = stamps != UNTIMED
+        if known.any() and re.match(r"\d+:", cells[known][0]):
+            times = _times_of_day(stamps, known)
     table.fault(times.nanoseconds == UNTIMED, columns[0], "a time")
     return times

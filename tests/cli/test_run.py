@@ -65,6 +65,18 @@ VARIANTS = {
     "units row": LINES[0] + "[UTC],[mm]\n" + "".join(LINES[1:]),
     "blank rows": table().replace("\n", "\n\n,\n"),
     "padded": table(delimiter=" , ", absent="n/a", head=("DATE", "FÜLLHÖHE")),
+    "plain units row": LINES[0] + "UTC,cm\n" + "".join(LINES[1:]),
+    "header with a zone": table(head=("Time (UTC+00:00)", "Füllhöhe")),
+    "pairs above": "Station,Bonn\nHeight,56\n" + table(),
+    "unnamed notes": table().replace("\n", ",ok\n").replace(",ok", ",", 1),
+    "zone by name": table("%Y-%m-%d 01:00 CET"),
+    "ctime": table(datetime.ctime),
+    "web log": table("%d/%b/%Y:00:00:00 +0000"),
+    "uptime beside": "".join(f"{k % 3 if k else 'uptime'},{line}" for k, line in enumerate(LINES)),
+    "json columns": json.dumps({"time": [d.isoformat() for d in DAYS], "level": LEVELS}),
+    "json records": json.dumps(
+        {"data": [{"t": d.isoformat(), "v": x} for d, x in zip(DAYS, LEVELS, strict=True)]}
+    ),
     "no header": "".join(LINES[1:]),
     "backwards": LINES[0] + "".join(LINES[:0:-1]),
     "joined": "".join(LINES[:4] + LINES[:1] + LINES[4:]),
@@ -117,12 +129,80 @@ def test_no_row_is_dropped_silently(tmp_path):
 
 @pytest.mark.parametrize(
     "content",
-    ["", "t,x\n", "just words\n", b"PK\x03\x04", b"\x00\x01\x02\xff" * 99, "[{", 't,x\n1,"2\n3,4\n5,6\n'],
+    [
+        "",
+        "t,x\n",
+        "just words\n",
+        b"PK\x03\x04",
+        b"\x00\x01\x02\xff" * 99,
+        "[{",
+        't,x\n1,"2\n3,4\n5,6\n',
+        't,x,note\n1,5,"big\n2,6,ok\n3,7,"x"\n4,8,ok',
+        "time,x\nnoon,1\n",
+        "date,hour,x\n2026-03-01,0,9\n",
+        "t,x,x_rate\n1,1,1\n",
+    ],
 )
 def test_what_is_no_table_gets_one_clear_error(tmp_path, content):
     result = invoke(tmp_path, content, spec=None)
     assert (result.exit_code, type(result.exception), result.stdout) == (1, SystemExit, "")
     assert result.stderr.splitlines()[-1].startswith("Error: ")
+
+
+@pytest.mark.parametrize(
+    ("content", "column", "cells"),
+    [
+        ("station,level\nBonn,NA\nBonn,6\nBonn,6\n", "Füllhöhe", ["", "6.0", "6.0"]),
+        ("t,füllhöhe,temp\n1,5,20\n2,ERR,21\n3,ERR,22\n", "Füllhöhe", ["5.0", "", ""]),
+        ("time,x\n[ms],[m]\n1000,5\n", "Füllhöhe", ["5.0"]),
+        ("id,x\n7,5\n7,5\n9,5\n", "time", ["0", "1", "2"]),
+        ("time,x\n23:59:59,1\n00:00:01,2\n", "time", ["1970-01-01T23:59:59Z", "1970-01-02T00:00:01Z"]),
+        ("date,x\n202512,1\n202601,2\n", "time", ["2025-12-01", "2026-01-01"]),
+        (
+            "time,x\n2026-03-01 10:00,1\n2026-03-01 11:00,1\n2026-03-02 10:00 CST,2\n",
+            "status",
+            ["applied", "applied", "refused"],
+        ),
+    ],
+)
+def test_awkward_files_are_read_as_meant(tmp_path, content, column, cells):
+    assert [row[column] for row in rows_of(invoke(tmp_path, content))] == cells
+
+
+def test_each_sensor_reads_its_own_columns(tmp_path):
+    sensors = {"gps": {"observes": ["x", "y"], "std": 1}, "probe": {"observes": ["T"], "std": 1}}
+    spec = {"model": SPEC["model"] | {"axes": ["x", "y", "T"]}, "sensors": sensors}
+    content = "t,sensor,y,x,temp\n1,gps,2,1,20\n2,probe,2,1,21\n"
+    assert [rows_of(invoke(tmp_path, content, spec=spec))[1][state] for state in "xyT"] == [
+        "1.0",
+        "2.0",
+        "21.0",
+    ]
+    assert (
+        invoke(
+            tmp_path,
+            content,
+            name="fit",
+            spec=spec | {"initial": {"time": 9, "state": [0] * 3, "covariance": 1}},
+        ).stderr.count("before initial.time")
+        == 2
+    )
+
+
+def test_only_real_fixes_make_a_track(tmp_path):
+    rows = rows_of(invoke(tmp_path, "t,lat,ns,lon,ew\n0,0,S,0,W\n1,33.1,S,70.1,W\n", spec=None))
+    assert (rows[0]["status"], float(rows[1]["latitude"]), float(rows[1]["longitude"])) == (
+        "refused",
+        -33.1,
+        -70.1,
+    )
+    assert "lat_acc" in rows_of(invoke(tmp_path, "t,lat_acc,long_acc\n0,1,2\n", spec=None))[0]
+
+
+def test_a_server_that_keeps_little_still_gives_every_estimate(tmp_path, server):
+    content, spec = "t,x\n" + "".join(f"{t},{t % 7}\n" for t in range(1500)), SPEC | {"keep": 10}
+    there = invoke(tmp_path, content, "--url", server, "--session", "brief", spec=spec)
+    assert rows_of(there) == rows_of(invoke(tmp_path, content, spec=spec))
 
 
 def test_ids_stay_text_here_and_on_a_server(tmp_path, server):

@@ -1,6 +1,8 @@
 import asyncio
 import itertools
+import sys
 import time
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from datetime import UTC, datetime
 
 import numpy as np
@@ -101,3 +103,27 @@ def test_the_async_client_feeds_and_watches_a_fleet(server):
 def test_it_gives_up_on_a_server_that_is_not_there():
     with Client(f"127.0.0.1:{free_port()}", patience=0.2) as client, pytest.raises(UnreachableError):
         client.send("a", {"value": 1})
+
+
+def test_closing_early_sends_what_was_read_and_frees_other_threads(server):
+    source = iter([{"time": k, "value": 0} for k in range(10_000)])
+    with ThreadPoolExecutor() as pool:
+        with Client(server) as client:
+            client.create("client.early", WALK)
+            watching = pool.submit(list, client.watch("client.early"))
+            next(stream := client.stream("client.early", source))
+            time.sleep(0.3)
+            stream.close()
+            assert client.estimate("client.early")["seq"] == next(source)["time"]
+            with pytest.raises(RuntimeError, match="stopped"):
+                list(client.stream("client.early", map(sys.exit, [0])))
+        with pytest.raises(CancelledError):
+            watching.result(10)
+
+
+@pytest.mark.parametrize(
+    ("url", "key"), [("127.0.0.1:88210", None), ("ftp://localhost", None), ("localhost", "nö")]
+)
+def test_a_bad_address_or_key_is_refused_at_once(url, key):
+    with pytest.raises(kfengine.InvalidError):
+        Client(url, key)

@@ -11,10 +11,11 @@ import pytest
 from brokers import Cluster, certificates, nats_node
 from feeds import SPEC, messy, plain
 from load import writing
-from serving import ROOT, WALK, Server, client, command, free_port, named, open_socket, receive, until
+from serving import ROOT, WALK, Server, ask, client, command, free_port, named, open_socket, receive, until
 from websockets.exceptions import ConnectionClosed
 
 import kfengine
+from kfengine.client import Client
 from service.server import Options, with_key
 from service.settings import Settings
 from service.store.location import Location
@@ -65,6 +66,30 @@ def test_losing_a_leader_a_replica_or_the_quorum_loses_nothing(tmp_path):
             until(lambda: one.answers() and two.answers())
 
 
+def test_large_writes_outlast_each_node_freezing_in_turn(tmp_path):
+    """One of the three is the node that the replica is connected to."""
+    with (
+        Cluster(tmp_path) as cluster,
+        Server(tmp_path, "--nats", cluster.urls, nats_streams=1) as server,
+        Client(server.url) as sender,
+        client(server.url) as http,
+    ):
+        for name, node in cluster.nodes.items():
+            sender.create(name, WALK | {"rewind": 5000})
+            events = [{"time": k, "value": 1, "id": f"{k:0250}"} for k in range(4000)]
+            node.process.send_signal(signal.SIGSTOP)
+            try:
+                until(
+                    lambda name=name, events=events: (
+                        http.post(f"/v1/sessions/{name}/events", json=events).is_success
+                    )
+                )
+            finally:
+                node.process.send_signal(signal.SIGCONT)
+            until(server.answers)
+        assert [session["seq"] for session in sender.sessions()] == [4000] * 3
+
+
 def test_any_replica_answers_as_one_filter_would(replicas):
     events, kf, sizes = messy(4000), kfengine.Filter(SPEC), random.Random(0)
     with client(replicas[0]) as one, client(replicas[1]) as two:
@@ -97,7 +122,11 @@ def test_templates_watchers_and_deletion_cross_replicas(replicas):
             "/v1/events?template=cross", json={"session": "cross.a", "time": 1, "value": 1}
         ).raise_for_status()
         here, there = named(one, "cross.a"), named(two, "cross.a")
-        with here.socket("watch") as watcher, open_socket(replicas[0], "/v1/watch?prefix=cross.") as fleet:
+        with (
+            here.socket("watch") as watcher,
+            here.socket("stream") as stream,
+            open_socket(replicas[0], "/v1/watch?prefix=cross.") as fleet,
+        ):
             assert receive(watcher)["seq"] == receive(fleet)["seq"] == 1
             there.send({"time": 2, "value": 1})
             assert receive(watcher)["seq"] == receive(fleet)["seq"] == 2
@@ -106,6 +135,9 @@ def test_templates_watchers_and_deletion_cross_replicas(replicas):
             named(two, "cross.a", WALK | {"rewind": 9})
             with pytest.raises(ConnectionClosed, match="4404"):
                 receive(watcher)
+            with pytest.raises(ConnectionClosed, match="4404"):
+                while ask(stream, {"time": 1, "value": 1})["error"]["code"] == "unknown_session":
+                    pass
         result = here.send({"time": 1, "value": 1})
         assert (result["status"], result["seq"]) == ("applied", 1)
 

@@ -62,7 +62,7 @@ def test_a_session_is_created_followed_smoothed_fitted_and_downloaded(server):
         for count in (100, 200):
             remote.send(events[:count])
             expect(page.locator("#about")).to_contain_text(f"{count} events")
-        expect(page.locator("#health")).to_contain_text("1 outliers")
+        expect(page.locator("#health")).to_contain_text(" 1 set aside")
         expect(page.locator("#health .badge")).to_have_text("consistent")
         for selector in (".chart canvas", "#track canvas"):
             drawn(page, selector, "estimate")

@@ -2,6 +2,7 @@
 
 import json
 import queue
+import signal
 import subprocess
 from contextlib import contextmanager
 
@@ -89,6 +90,25 @@ def test_restarts_of_the_broker_and_the_service_lose_and_double_nothing(tmp_path
         send(range(500, 700))
         until(lambda: remote.get()["seq"] >= 700)
         assert [item["time"] for item in remote.history()] == list(range(700))
+
+
+def test_bare_numbers_count_once_across_a_restart_of_the_broker(tmp_path):
+    with (
+        mosquitto(tmp_path, "allow_anonymous true\nmax_queued_messages 10000") as broker,
+        Server(tmp_path, "--mqtt", f"127.0.0.1:{broker.port}") as server,
+        client(server.url) as http,
+    ):
+        remote = named(http, "tank", WALK)
+        bridged(server)
+        server.process.send_signal(signal.SIGSTOP)
+        with device(broker, "unused") as (publish, _):
+            for value in range(1500):
+                publish("kfengine/tank/events", str(value))
+        broker.stop()
+        server.process.send_signal(signal.SIGCONT)
+        broker.start()
+        until(lambda: [1499] in [item["value"] for item in remote.history(last=1)])
+        assert [item["value"] for item in remote.history()] == [[value] for value in range(1500)]
 
 
 def test_credentials_and_tls(tmp_path):

@@ -11,7 +11,7 @@ function healthOf(name, sensor) {
   const verdict = element("span", { className: `badge ${sensor.verdict}` }, sensor.verdict.replace("_", " "));
   const bounds = sensor.nis_bounds?.map((bound) => short(bound, 3)).join(" to ");
   const nis = bounds ? ` · mean NIS ${short(sensor.mean_nis, 3)}, expected ${bounds}` : "";
-  const figures = element("p", { className: "quiet" }, `${sensor.readings} readings, ${sensor.outliers} outliers${nis}`);
+  const figures = element("p", { className: "quiet" }, `${sensor.readings} recent readings, ${sensor.outliers} set aside${nis}`);
   return element("div", {}, element("h3", {}, element("span", {}, name), verdict), figures, element("p", {}, sensor.advice));
 }
 
