@@ -76,10 +76,11 @@ class EventReader:
         self._limits = Limits(size, max(len(system.sensors), DEFAULT_LIMITS.sensors), size)
         self.sizes = [sensor.size for sensor in system.sensors.values()]
         self._sensors: dict[str | None, Sensor] = dict(system.sensors.items())
-        self._only: int | None = None
+        # The size of the only sensor, if its readings need no more than checking.
+        self.only: int | None = None
         if len(system.sensors) == 1:
             self._sensors[None] = only = next(iter(system.sensors.values()))
-            self._only = None if only.geodetic else only.size
+            self.only = None if only.geodetic else only.size
 
     def sensor(self, name: Any, field: str = "sensor") -> Sensor:
         if (name is None or isinstance(name, str)) and name in self._sensors:
@@ -122,7 +123,7 @@ class EventReader:
 
     def read(self, raw: Any, measurements_only: bool = False) -> Event:
         # The usual readings are recognised without a schema, the very plainest first.
-        if type(raw) is dict and len(raw) == 2 and (only := self._only) is not None:
+        if type(raw) is dict and len(raw) == 2 and (only := self.only) is not None:
             time, value = raw.get("time"), raw.get("value")
             if type(value) is list and len(value) == only and time is not None:
                 for number in value:

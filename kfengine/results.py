@@ -88,8 +88,6 @@ class Columns(NamedTuple):
             return rows[:, self.covariance][:, :: len(self.names) + 1].tolist()
         if form == "none" or not len(rows):
             return None
-        if len(rows) == 1:
-            return [rows[0, self.covariance].reshape(self.square)]
         matrices = rows[:, self.covariance].reshape(-1, *self.square)
         if form != ENCODED:
             return matrices
@@ -107,10 +105,34 @@ class Columns(NamedTuple):
     ) -> None:
         """Add each row's estimate, and its surprise at a reading of that size, to its document."""
         x, end, located = self.state.start, self.state.stop, bool(self.geodetic)
-        key, spreads = _KEYS[form], self._spreads(rows, form)
-        for i, head in enumerate([rows[0, :end].tolist()] if len(rows) == 1 else rows[:, :end].tolist()):
+        key, n = _KEYS[form], len(self.names)
+        if len(rows) == 1 and form == ENCODED and n <= 8:
+            # For one small matrix, plain lists are quicker still.
+            [head] = heads = rows.tolist()
+            spreads = [[head[at : at + n] for at in range(end + n, len(head), n)]]
+        else:
+            heads, spreads = None, self._spreads(rows, form)
+        if len(rows) > 8 and key and not located and min(sizes) == max(sizes):
+            innovations = rows[:, INNOVATION : INNOVATION + sizes[0]]
+            # Where every row is of an ordinary update, whole columns are quicker than a look at each.
+            if not (
+                rows[:, OUTCOME:INNOVATION].any()
+                or np.isnan(rows[:, NIS]).any()
+                or np.isnan(innovations).any()
+            ):
+                columns = rows[:, x:end], innovations, rows[:, NIS], rows[:, LOG_LIKELIHOOD]
+                for document, spread, state, innovation, nis, log_likelihood in zip(
+                    documents, spreads, *(column.tolist() for column in columns), strict=True
+                ):
+                    document["state"] = state
+                    document[key] = spread
+                    document["innovation"] = innovation
+                    document["nis"] = nis
+                    document["log_likelihood"] = log_likelihood
+                return
+        for i, head in enumerate(heads or rows[:, :end].tolist()):
             document = documents[i]
-            document["state"] = head[x:]
+            document["state"] = head[x:end]
             if key:
                 document[key] = spreads[i]
             if (nis := head[NIS]) == nis:

@@ -135,8 +135,9 @@ class Timeline:
 
     def run_staged(self, count: int, out: Floats) -> tuple[int, Error | None]:
         """Apply events staged after the newest, a row of the flat `out` each, until one fails."""
-        log, cursor = self.log, self._ready(count)
-        start = log.length
+        log, cursor, start = self.log, self.cursor, self.log.length
+        if cursor is None or log.moved or start + count >= self._marked:
+            cursor = self._ready(count)
         now = log.time(0) if self.newest is None else self.newest
         end, status = Timeline._run(cursor, start, start + count, now, out, start)
         if end > start:

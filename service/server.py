@@ -104,7 +104,7 @@ async def run(settings: Settings, options: Options) -> None:
         )
         # What start-up built lives for good, so the collector need not scan it between events.
         gc.freeze()
-        gc.set_threshold(20_000)
+        gc.set_threshold(100_000)
         # A busy thread must hand the interpreter back to the event loop promptly.
         sys.setswitchinterval(0.0002)
         # uvicorn raises the signal again when it has stopped, which must not cut the last commits short.

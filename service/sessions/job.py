@@ -10,6 +10,8 @@ from kfengine.ledger import Ledger
 from kfengine.results import ENCODED
 from service import metrics
 
+_FORMS = {"full": ENCODED, "diagonal": "diagonal", "none": "none"}
+
 
 @dataclass(slots=True, eq=False)
 class Job:
@@ -28,19 +30,16 @@ class Job:
         """Whether it was meant for an earlier session with that id."""
         return self.uid is not None and self.uid != uid
 
-    def _form(self) -> str:
-        return ENCODED if self.form == "full" else self.form
-
     def advance(self, ledger: Ledger, deadline: float) -> bool:
         """Apply those of the events left that are quick. Returns whether that was all."""
         left = self.events[len(self.results) :] if self.results else self.events
-        self.results += apply_all(ledger, left, self._form(), self.measurements_only, deadline)
+        self.results += apply_all(ledger, left, _FORMS[self.form], self.measurements_only, deadline)
         return len(self.results) == len(self.events)
 
     def complete(self, ledger: Ledger, objection: Callable[[], Error | None]) -> None:
         """Apply the rest, however slow. Once there is an objection, it refuses those that remain."""
         left = self.events[len(self.results) :]
-        self.results += apply_all(ledger, left, self._form(), self.measurements_only, None, objection)
+        self.results += apply_all(ledger, left, _FORMS[self.form], self.measurements_only, None, objection)
         if len(self.results) < len(self.events) and (error := objection()) is not None:
             self.results += [refusal(error, event) for event in self.events[len(self.results) :]]
 

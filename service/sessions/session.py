@@ -64,7 +64,7 @@ class Session:
         if not ledger.journal and (not self.head or ledger.admission.refused_jump == self._jump):
             return None
         if ledger.timeline.newest != self._newest:
-            self.arrived = round(time(), 4)
+            self.arrived = time()
         if not self.head:
             return self.snapshot(ledger)
         self.records += 1

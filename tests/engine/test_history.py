@@ -119,3 +119,27 @@ def test_a_reset_is_known_when_keep_has_dropped_it():
     reset = {"type": "reset", "time": 0}
     kf = fed([reset, *readings(range(1, 4000))], keep=10, rewind=10)
     assert (kf.apply(reset).status, kf.time) == ("duplicate", 3999)
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [
+        {},
+        {"value": 1e200},
+        {"value": 1e3},
+        {"value": True},
+        {"value": [1.0]},
+        {"time": 5.5},
+        {"time": 1e4},
+        {"time": "x"},
+        {"id": "a"},
+    ],
+)
+@pytest.mark.parametrize("start", [0, 1_700_000_000.1])
+def test_a_long_plain_batch_is_answered_as_its_events_are_one_by_one(odd, start):
+    spec = WALK | {"max_gap": 100, "sensors": {"s": WALK["sensors"]["s"] | {"gate": 0.99}}}
+    events = [{"time": start + k / 2 if k % 2 else start + k // 2, "value": k % 3 / 2} for k in range(1500)]
+    events[700] |= odd
+    whole, single = Filter(spec), Filter(spec)
+    assert plain(whole.apply_all(events)) == [plain(single.apply_all([event])[0]) for event in events]
+    np.testing.assert_array_equal(whole.history().states, single.history().states)

@@ -1,0 +1,193 @@
+"""Events that simply follow the newest, and so can share one kernel call."""
+
+from collections.abc import Sequence
+from itertools import chain, repeat
+from operator import itemgetter
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from kfengine.clock import all_to_nanoseconds
+from kfengine.errors import Error, WouldStallError
+from kfengine.events import UNTIMED, Event
+from kfengine.kernels.layout import (
+    GEODETIC,
+    KIND,
+    MEASUREMENT,
+    MODEL,
+    OFFSET,
+    RESET,
+    RETRACT,
+    SENSOR,
+    SEQ,
+    STAMP,
+    TIME,
+)
+from kfengine.ledger import Ledger
+
+_SPECIAL = MODEL | RESET | RETRACT
+# Fewer events than this are quicker one by one than as arrays.
+_FEWEST_ALIKE = 32
+Results = list[dict[str, Any]]
+# An accepted event, as the journal holds it.
+Entries = list[tuple[Any, ...]]
+
+
+def _apply_staged(
+    ledger: Ledger, entries: Entries, numbers: int, documents: Results, widths: list[int], form: str
+) -> Error | None:
+    """Run the staged events and complete their documents. Both lists are cut short at one that fails."""
+    timeline, staged = ledger.timeline, len(entries)
+    out, ledger.admission.refused_jump = np.empty((staged, timeline.width)), None
+    count, failure = timeline.run_staged(staged, out.ravel())
+    timeline.log.keep(count, staged, numbers)
+    if failure is not None:
+        out = out[:count]
+        del entries[count:], documents[count:]
+    ledger.seq += count
+    if ledger.journal is not None:
+        ledger.journal += entries
+    ledger.blueprint.columns.to_json(out, documents, widths, form, timeline.origin)
+    return failure
+
+
+def run_alike(ledger: Ledger, events: Sequence[Any], form: str, results: Results) -> bool:
+    """Answer the events as arrays, if each is just a later time and all of the only sensor's values.
+
+    Returns whether it answered any. Whatever it leaves, `run_in_order` can take or explain.
+    """
+    blueprint, newest, log, count = ledger.blueprint, ledger.timeline.newest, ledger.timeline.log, len(events)
+    size = blueprint.reader.only
+    if count < _FEWEST_ALIKE or size is None or newest is None or blueprint.grid is not None:
+        return False
+    try:
+        stamps, values = list(map(itemgetter("time"), events)), list(map(itemgetter("value"), events))
+    except (KeyError, TypeError, IndexError):
+        return False
+    if (
+        set(map(type, events)) != {dict}
+        or sum(map(len, events)) != 2 * count
+        or not set(map(type, stamps)) <= {float, int}
+    ):
+        return False
+    if set(map(type, values)) != {list}:
+        values = [[value] for value in values]
+    flat = list(chain.from_iterable(values))
+    if set(map(len, values)) != {size} or set(map(type, flat)) != {float}:
+        return False
+    numbers, given = np.array(flat), np.array(stamps)
+    # NumPy would round a large integer that stands beside a float.
+    exact = given.dtype.kind == "i" or (given.dtype.kind == "f" and np.abs(given).max() < 2**49)
+    times = all_to_nanoseconds(given, blueprint.unit) if exact and np.isfinite(numbers).all() else None
+    if times is None or not (
+        newest < int(times[0]) <= newest + blueprint.usual_gap and int(times[-1]) < ledger.ceiling
+    ):
+        return False
+    if not (times[1:] > times[:-1]).all() or np.diff(times).view(np.uint64).max() > blueprint.usual_gap:
+        return False
+    rows, first, scale, nanoseconds = (
+        log.stage_arrays(count, numbers),
+        ledger.seq + 1,
+        blueprint.scale,
+        times.tolist(),
+    )
+    rows[:, TIME], rows[:, STAMP], rows[:, KIND], rows[:, SENSOR] = times, times, MEASUREMENT, 0
+    rows[:, SEQ], rows[:, OFFSET] = (
+        np.arange(first, first + count),
+        np.arange(log.used, log.used + len(flat), size),
+    )
+    entries: Entries = list(
+        zip(nanoseconds, nanoseconds, repeat(MEASUREMENT), repeat(0), values, repeat(None), repeat(None))
+    )
+    documents = [
+        {"seq": seq, "status": "applied", "time": time / scale if time % scale else time // scale}
+        for seq, time in enumerate(nanoseconds, first)
+    ]
+    _apply_staged(ledger, entries, len(flat), documents, [size] * count, form)
+    results += documents
+    return bool(documents)
+
+
+def run_in_order(
+    ledger: Ledger,
+    events: Sequence[Any],
+    form: str,
+    measurements_only: bool,
+    deadline: float | None,
+    results: list[dict[str, Any]],
+) -> Event | Error | None:
+    """Answer the events that follow the newest in order. Returns the first that does not, or its error."""
+    blueprint, timeline, admission = ledger.blueprint, ledger.timeline, ledger.admission
+    read, sizes, scale, gap = (
+        blueprint.reader.read,
+        blueprint.reader.sizes,
+        blueprint.scale,
+        blueprint.usual_gap,
+    )
+    log, newest, seq, snaps = timeline.log, timeline.newest, ledger.seq, blueprint.grid is not None
+    used, ceiling = log.used, ledger.ceiling
+    fields: list[int] = []
+    numbers: list[float] = []
+    entries: list[tuple[Any, ...]] = []
+    documents: list[dict[str, Any]] = []
+    widths: list[int] = []
+    ids: set[str] = set()
+    # The sensors read at the newest time, as bits, once that time is one of this run's.
+    tied = -1
+    stopped: Event | Error | None = None
+    for raw in events:
+        try:
+            event = read(raw, measurements_only)
+        except Error as error:
+            stopped = error
+            break
+        stamp, kind, sensor, values, id, _ = event
+        time, stopped = stamp, event
+        if newest is None or kind & _SPECIAL:
+            break
+        if snaps or stamp == UNTIMED:
+            try:
+                time = admission.time_of(stamp)
+                if (
+                    id is not None
+                    and stamp == UNTIMED
+                    and (timeline.retracted or ledger.archive.find(event, False))
+                ):
+                    break
+            except (Error, WouldStallError):
+                break
+        if newest < time < ceiling and (time - newest <= gap or not admission.is_jump(newest, time)):
+            tied = 1 << sensor
+        elif time != newest or tied >> sensor & 1:
+            break
+        else:
+            tied |= 1 << sensor
+        if kind & GEODETIC:
+            if timeline.origin is None:
+                break
+            values = ledger.project(event, timeline.origin).numbers
+        seq += 1
+        document = {"seq": seq, "status": "applied", "time": time / scale if time % scale else time // scale}
+        if id is not None:
+            if id in ids or id in log.by_id:
+                break
+            ids.add(id)
+            document["id"] = id
+        fields += time, seq, kind, sensor, used + len(numbers), stamp
+        numbers += values
+        entries.append((time, stamp, kind, sensor, values, id, None))
+        documents.append(document)
+        widths.append(sizes[sensor])
+        newest, stopped = time, None
+        if len(values) > 64 and deadline is not None and perf_counter() > deadline:
+            break
+    if entries:
+        first = ledger.seq + 1
+        log.stage(fields, numbers)
+        stopped = _apply_staged(ledger, entries, len(numbers), documents, widths, form) or stopped
+        for k, entry in enumerate(entries if ids else (), first):
+            if entry[5] is not None:
+                log.note(entry[0], k, entry[5], None)
+        results += documents
+    return stopped
