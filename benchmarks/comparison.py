@@ -25,7 +25,7 @@ class Figure:
 
 def at_least(name: str, ratio: float, target: float | None, detail: str) -> Figure:
     shown = f"{ratio:.2f}× ({detail})"
-    return Figure(name, shown) if target is None else Figure(name, shown, f"≥ {target:g}×", ratio >= target)
+    return Figure(name, shown) if target is None else Figure(name, shown, f"≥ {target:.3g}×", ratio >= target)
 
 
 def at_most(name: str, value: float, limit: float, unit: str, detail: str = "") -> Figure:

@@ -134,6 +134,12 @@ class Archive:
                     return seq
         return None
 
+    def may_hold(self, event: Event) -> bool:
+        """Whether an event with no time may be here, as far as can be told without fetching a block."""
+        return bool(self.segments) and (
+            False not in self._memory or self._recall(event, timed=False) is not None
+        )
+
     def match(self, event: Event, candidates: Iterator[Entry], retracted: list[Entry]) -> int | None:
         for _, seq, other in (*candidates, *retracted):
             if other[:3] == event[:3] and self._reader.identity(other) == self._reader.identity(event):

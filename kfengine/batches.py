@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from kfengine.errors import Error, WouldStallError
+from kfengine.errors import Error, WouldStallError, error_type
 from kfengine.events import Event
 from kfengine.ledger import QUICK_SECONDS, Ledger
 from kfengine.results import Details, Result
-from kfengine.runs import run_alike, run_in_order
+from kfengine.runs import FEWEST_ALIKE, run_alike, run_in_order
 
 # Events behind one that ends a run are looked at again, so runs restart small and grow to this.
 _LONGEST_RUN = 512
@@ -47,35 +47,46 @@ def apply_all(
     `interrupted` is asked every few events, and ends the work as well.
     """
     results: list[dict[str, Any]] = []
-    total, room = len(events), _LONGEST_RUN
-    ledger.archive.hurried = deadline is not None
+    total, room, done = len(events), _LONGEST_RUN, 0
+    while done < total:
+        count, seconds = room if room < total - done else total - done, ledger.timeline.system.event_seconds
+        if deadline is not None:
+            if count * seconds > QUICK_SECONDS:
+                count = int(QUICK_SECONDS / seconds)
+            if not count or (done and perf_counter() > deadline):
+                break
+        elif interrupted is not None:
+            if interrupted():
+                break
+            count = min(count, max(8, int(0.1 / seconds)))
+        some, stopped = events if count == total else events[done : done + count], None
+        if count < FEWEST_ALIKE or not run_alike(ledger, some, form, results):
+            stopped = run_in_order(ledger, some, form, measurements_only, deadline, results)
+        if ledger.timeline.log.length >= ledger.full:
+            ledger.tidy()
+        if stopped is None:
+            room = room if room == _LONGEST_RUN else min(2 * room, _LONGEST_RUN)
+        else:
+            room = min(2 * (len(results) - done + 1), _LONGEST_RUN)
+            try:
+                results.append(_answer(ledger, stopped, events[len(results)], form, deadline is not None))
+            except WouldStallError:
+                break
+        done = len(results)
+    return results
+
+
+def _answer(ledger: Ledger, event: Event | Error, raw: Any, form: Any, hurried: bool) -> dict[str, Any]:
+    """For the event that ended a run."""
+    if isinstance(event, Error):
+        return refusal(event, raw)
+    ledger.archive.hurried = hurried
     try:
-        while (done := len(results)) < total:
-            count = min(room, total - done)
-            if deadline is not None:
-                count = min(count, int(QUICK_SECONDS / ledger.timeline.system.event_seconds))
-                if not count or (done and perf_counter() > deadline):
-                    break
-            elif interrupted is not None:
-                if interrupted():
-                    break
-                count = min(count, max(8, int(0.1 / ledger.timeline.system.event_seconds)))
-            some = events if count == total else events[done : done + count]
-            stopped = None
-            if count == 1 or not run_alike(ledger, some, form, results):
-                stopped = run_in_order(ledger, some, form, measurements_only, deadline, results)
-            if ledger.timeline.log.length >= ledger.full:
-                ledger.tidy()
-            room = min(2 * (room if stopped is None else len(results) - done + 1), _LONGEST_RUN)
-            if isinstance(stopped, Event):
-                try:
-                    results.append(apply_one(ledger, stopped).to_json(form))
-                except Error as error:
-                    stopped = error
-            if isinstance(stopped, Error):
-                results.append(refusal(stopped, events[len(results)]))
-    except WouldStallError:
-        pass
+        return apply_one(ledger, event).to_json(form)
+    except Error as error:
+        # Any other is the store's, met while fetching a block, and says nothing about the event.
+        if error_type(error.code) is None:
+            raise
+        return refusal(error, raw)
     finally:
         ledger.archive.hurried = False
-    return results

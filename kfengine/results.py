@@ -84,6 +84,9 @@ class Columns(NamedTuple):
         return origin.position([float(row[x + i]) for i in known]).to_json()
 
     def _spreads(self, rows: Floats, form: str) -> Any:
+        if form == ENCODED and len(rows) == 1:
+            matrix = rows[0, self.covariance].reshape(self.square)
+            return [orjson.Fragment(orjson.dumps(matrix, None, orjson.OPT_SERIALIZE_NUMPY))]
         if form == "diagonal":
             return rows[:, self.covariance][:, :: len(self.names) + 1].tolist()
         if form == "none" or not len(rows):
@@ -105,14 +108,8 @@ class Columns(NamedTuple):
     ) -> None:
         """Add each row's estimate, and its surprise at a reading of that size, to its document."""
         x, end, located = self.state.start, self.state.stop, bool(self.geodetic)
-        key, n = _KEYS[form], len(self.names)
-        if len(rows) == 1 and form == ENCODED and n <= 8:
-            # For one small matrix, plain lists are quicker still.
-            [head] = heads = rows.tolist()
-            spreads = [[head[at : at + n] for at in range(end + n, len(head), n)]]
-        else:
-            heads, spreads = None, self._spreads(rows, form)
-        if len(rows) > 8 and key and not located and min(sizes) == max(sizes):
+        key, spreads = _KEYS[form], self._spreads(rows, form)
+        if len(rows) > 24 and key and not located and min(sizes) == max(sizes):
             innovations = rows[:, INNOVATION : INNOVATION + sizes[0]]
             # Where every row is of an ordinary update, whole columns are quicker than a look at each.
             if not (
@@ -130,9 +127,9 @@ class Columns(NamedTuple):
                     document["nis"] = nis
                     document["log_likelihood"] = log_likelihood
                 return
-        for i, head in enumerate(heads or rows[:, :end].tolist()):
+        for i, head in enumerate([rows[0, :end].tolist()] if len(rows) == 1 else rows[:, :end].tolist()):
             document = documents[i]
-            document["state"] = head[x:end]
+            document["state"] = head[x:]
             if key:
                 document[key] = spreads[i]
             if (nis := head[NIS]) == nis:

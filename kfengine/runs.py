@@ -1,15 +1,15 @@
 """Events that simply follow the newest, and so can share one kernel call."""
 
 from collections.abc import Sequence
-from itertools import chain, repeat
-from operator import itemgetter
+from itertools import chain, pairwise, repeat, starmap
+from operator import itemgetter, lt
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from kfengine.clock import all_to_nanoseconds
-from kfengine.errors import Error, WouldStallError
+from kfengine.errors import Error
 from kfengine.events import UNTIMED, Event
 from kfengine.kernels.layout import (
     GEODETIC,
@@ -28,7 +28,7 @@ from kfengine.ledger import Ledger
 
 _SPECIAL = MODEL | RESET | RETRACT
 # Fewer events than this are quicker one by one than as arrays.
-_FEWEST_ALIKE = 32
+FEWEST_ALIKE = 32
 Results = list[dict[str, Any]]
 # An accepted event, as the journal holds it.
 Entries = list[tuple[Any, ...]]
@@ -59,11 +59,14 @@ def run_alike(ledger: Ledger, events: Sequence[Any], form: str, results: Results
     """
     blueprint, newest, log, count = ledger.blueprint, ledger.timeline.newest, ledger.timeline.log, len(events)
     size = blueprint.reader.only
-    if count < _FEWEST_ALIKE or size is None or newest is None or blueprint.grid is not None:
+    if size is None or newest is None or blueprint.grid is not None:
         return False
     try:
+        # A late event is the usual reason to give up, so that is looked for first.
+        if not all(starmap(lt, pairwise(map(itemgetter("time"), events)))):
+            return False
         stamps, values = list(map(itemgetter("time"), events)), list(map(itemgetter("value"), events))
-    except (KeyError, TypeError, IndexError):
+    except (KeyError, TypeError, IndexError, ValueError):
         return False
     if (
         set(map(type, events)) != {dict}
@@ -149,13 +152,9 @@ def run_in_order(
         if snaps or stamp == UNTIMED:
             try:
                 time = admission.time_of(stamp)
-                if (
-                    id is not None
-                    and stamp == UNTIMED
-                    and (timeline.retracted or ledger.archive.find(event, False))
-                ):
-                    break
-            except (Error, WouldStallError):
+            except Error:
+                break
+            if id is not None and stamp == UNTIMED and (timeline.retracted or ledger.archive.may_hold(event)):
                 break
         if newest < time < ceiling and (time - newest <= gap or not admission.is_jump(newest, time)):
             tied = 1 << sensor

@@ -14,7 +14,7 @@ PREFIX = "s/"
 ID_PATTERN = r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,127}"
 is_id = re.compile(ID_PATTERN).fullmatch
 # Records, or events, after which a snapshot makes loading quicker than it makes writing slower.
-_MOST_RECORDS, _MOST_EVENTS = 256, 2048
+_MOST_RECORDS, _MOST_EVENTS = 256, 4096
 
 
 class Session:

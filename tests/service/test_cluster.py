@@ -109,8 +109,8 @@ def test_any_replica_answers_as_one_filter_would(replicas):
 def test_keep_drops_blocks_under_a_replica_that_still_lists_them(replicas):
     with client(replicas[0]) as one, client(replicas[1]) as two:
         writer, reader = named(one, "kept", WALK | {"keep": 1500, "rewind": 10}), named(two, "kept")
-        for end in range(3000, 15_001, 3000):
-            writer.send([{"time": time, "value": 1} for time in range(end - 3000, end)], covariance="none")
+        for end in range(5000, 20_001, 5000):
+            writer.send([{"time": time, "value": 1} for time in range(end - 5000, end)], covariance="none")
             assert [item["time"] for item in reader.history()] == list(range(end - 1510, end))
         assert reader.send([{"time": 5, "value": 1}])[0]["error"]["code"] == "too_late"
 
