@@ -43,9 +43,7 @@ def measure(scale: float, rounds: int) -> Iterator[Figure]:
         serving("service", "serve", "--nats", cluster.urls) as replica,
     ):
         pair = race([fleet(server, 64, int(600 * scale), rounds) for server in (replica, local)], rounds)
-        yield compare(
-            "A replica, 200 events a frame over 64 sessions", "SQLite", *pair, target=1 / 3
-        )
+        yield compare("A replica, 200 events a frame over 64 sessions", "SQLite", *pair, target=1 / 3)
         yield Figure("Its throughput", f"{1 / pair[0][0]:,.0f} events/s")
         alone = fleet(replica, int(2000 * scale), 1, rounds)
         yield Figure(

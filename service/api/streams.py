@@ -1,6 +1,7 @@
 """The `stream` sockets: events in, and a reply for each frame, in order, once its events are stored."""
 
 import asyncio
+from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import Any
 
@@ -18,8 +19,9 @@ from service.wire import check_batch, decode, encode, encode_slowly, is_large
 router = APIRouter(prefix="/v1")
 
 # Past this many waiting bytes the socket is not read, which slows a client that outruns the server.
-_BACKLOG = 2**17
-_FRAME_COST = 64
+_BACKLOG, _FRAME_COST = 2**19, 512
+# No more frames join a commit once it has this many events, which bounds the replies that are held.
+_EVENTS_AT_ONCE = 5000
 Apply = Callable[[list[Any]], Awaitable[list[dict[str, Any]]]]
 
 
@@ -28,7 +30,7 @@ class _Stream:
 
     def __init__(self, socket: WebSocket, apply: Apply) -> None:
         self._socket, self._apply, self._limit = socket, apply, service_of(socket).settings.max_batch
-        self._frames: list[str | bytes] = []
+        self._frames = deque[str | bytes]()
         self._size, self._ended = 0, False
         self._waiting, self._taken = asyncio.Event(), asyncio.Event()
 
@@ -46,13 +48,13 @@ class _Stream:
         self._waiting.set()
         await asyncio.Future()
 
-    async def _replies(self, frames: list[str | bytes]) -> list[Any]:
-        """Apply all the frames' events together."""
+    async def _replies(self, frames: deque[str | bytes]) -> list[Any]:
+        """Take frames, and apply their events together."""
         events: list[Any] = []
         shapes: list[int | slice | Error] = []
-        for frame in frames:
+        while frames and len(events) < _EVENTS_AT_ONCE:
             try:
-                body = decode(frame)
+                body = decode(frames.popleft())
                 if isinstance(body, list):
                     check_batch(body, self._limit)
                     shapes.append(slice(len(events), len(events) + len(body)))
@@ -65,23 +67,30 @@ class _Stream:
         results = await self._apply(events) if events else []
         return [refusal(shape) if isinstance(shape, Error) else results[shape] for shape in shapes]
 
+    async def _send(self, replies: list[Any]) -> None:
+        for number, reply in enumerate(replies, 1):
+            if type(reply) is list and is_large(reply):
+                text = "".join([piece.decode() async for piece in encode_slowly(reply)])
+            else:
+                text = encode(reply).decode()
+            await self._socket.send({"type": "websocket.send", "text": text})
+            # Sending does not give other sessions a turn by itself.
+            if number % 128 == 0 or len(text) > 2**16:
+                await asyncio.sleep(0)
+
     async def answer(self) -> None:
         listening = True
         while self._frames or not self._ended:
             await self._waiting.wait()
             self._waiting.clear()
-            frames, self._frames, self._size = self._frames, [], 0
+            frames, self._frames, self._size = self._frames, deque(), 0
             self._taken.set()
-            replies = await self._replies(frames)
-            try:
-                for reply in replies if listening else ():
-                    if type(reply) is list and is_large(reply):
-                        text = "".join([piece.decode() async for piece in encode_slowly(reply)])
-                    else:
-                        text = encode(reply).decode()
-                    await self._socket.send({"type": "websocket.send", "text": text})
-            except GONE:
-                listening = False
+            while frames:
+                replies = await self._replies(frames)
+                try:
+                    await self._send(replies if listening else [])
+                except GONE:
+                    listening = False
 
 
 @router.websocket("/sessions/{id}/stream")
