@@ -139,10 +139,9 @@ class EventLog:
 
     def stage(self, fields: list[int], numbers: list[float]) -> None:
         """Stage whole rows, one after another in `fields`, and their numbers."""
-        if self.length + len(fields) // (STAMP + 1) > len(self.rows) or self.used + len(numbers) >= len(
-            self.pool
-        ):
-            self._reserve(len(fields) // (STAMP + 1), len(numbers))
+        count = len(fields) // (STAMP + 1)
+        if self.length + count > len(self.rows) or self.used + len(numbers) >= len(self.pool):
+            self._reserve(count, len(numbers))
         _packer(len(fields), "q")(self._row_bytes, _ROW.size * self.length, *fields)
         _packer(len(numbers), "d")(self._pool_bytes, 8 * self.used, *numbers)
 

@@ -27,17 +27,17 @@ _REACHED_BY = np.array([0.0] + [(1e-17 * math.factorial(k)) ** (1 / k) / 2 for k
 
 
 @inner
-def _copy(source: Floats, target: Floats) -> None:
+def assign(source: Floats, target: Floats) -> None:
     for i in range(source.shape[0]):
         for j in range(source.shape[1]):
             target[i, j] = source[i, j]
 
 
 @inner
-def _extend(c: Cursor, first: Floats, then: Floats) -> None:
-    """Make `first` the step that does `first` and then `then`, which may be the same array."""
+def extend(c: Cursor, first: Floats, then: Floats, out: Floats) -> None:
+    """Make `first` the step that does `first` and then `then`, which may be the same. `out` is scratch."""
     n, width = first.shape
-    w, e, out, flipped, spread = c.w, width - 1, c.steps[2], c.flipped, c.product
+    w, e, flipped, spread = c.w, width - 1, c.flipped, c.product
     for i in range(n):
         for k in range(n):
             flipped[k, i] = then[i, k]
@@ -60,7 +60,7 @@ def _extend(c: Cursor, first: Floats, then: Floats) -> None:
             out[i, i], out[i, e] = 1.0 + excess, excess
         else:
             out[i, e] = out[i, i] - 1.0
-    _copy(out, first)
+    assign(out, first)
 
 
 @inlined
@@ -88,7 +88,7 @@ def continuous_step(c: Cursor, dt: float) -> None:
         step[i, width - 1] = step[i, i]
         step[i, i] += 1.0
     for _ in range(doublings):
-        _extend(c, step, step)
+        extend(c, step, step, c.steps[2])
 
 
 @inner
@@ -100,14 +100,14 @@ def repeated_step(c: Cursor, count: int) -> None:
         for j in range(width):
             power[i, j] = series[0, i * width + j]
     while count % 2 == 0:
-        _extend(c, power, power)
+        extend(c, power, power, c.steps[2])
         count //= 2
-    _copy(power, step)
+    assign(power, step)
     while count > 1:
-        _extend(c, power, power)
+        extend(c, power, power, c.steps[2])
         count //= 2
         if count % 2:
-            _extend(c, step, power)
+            extend(c, step, power, c.steps[2])
 
 
 @inner
@@ -131,5 +131,5 @@ def varying_steps(c: Cursor, t: float, count: int) -> int:
             for j in range(p):
                 one[i, 2 * n + j] = matrices[INPUT_GAIN, i, j]
             one[i, 2 * n + p] = one[i, i] - 1.0
-        _extend(c, step, one)
+        extend(c, step, one, c.steps[2])
     return OK

@@ -20,6 +20,7 @@ from kfengine.kernels.cursor import (
     VARIANCE,
     Cursor,
 )
+from kfengine.kernels.doubling import hold
 from kfengine.kernels.factors import set_diagonal, square_root
 from kfengine.kernels.jit import Floats, inlined, inner
 from kfengine.kernels.lanes import LANES, copy, fused, load, mix, splat, store, times, view
@@ -39,6 +40,7 @@ from kfengine.kernels.layout import (
     OVERFLOW,
     SAMPLED,
     SAMPLED_STEP,
+    SIZE,
     TIMED,
     TOO_COSTLY,
     UNSCENTED,
@@ -55,6 +57,8 @@ TOLERANCE = 1e-10
 # With expressions in t, a step lasts at most this many seconds, or this fraction of a longer span, as
 # far as so much work allows.
 SHORT_STEP, FEWEST_STEPS, SAMPLING_WORK = 0.25, 1024, 100_000_000
+# Where the equations are constant and linear, doubling is quicker than more steps than this.
+MOST_STEPS = 16
 
 
 @inner
@@ -217,8 +221,13 @@ def integrate(c: Cursor, position: int, t: float, span: float, holding: bool, wo
     mode = HOLDING if holding else POINTS if nonlinear and c.sizes[UNSCENTED] else PLAIN
     columns = 3 * n + 2 if mode == HOLDING else 4 * n + 1 if mode == POINTS else 2 * n + 1
     width, direct = (columns + LANES - 1) & -LANES, nonlinear and holding
+    constant = holding and not c.sizes[TIMED]
     for sensor in range(len(c.sensors) if holding else 0):
-        direct = direct or (c.sensors[sensor, HOLD_AT] != SAMPLED and c.sensors[sensor, CURVED] != 0)
+        if c.sensors[sensor, HOLD_AT] != SAMPLED:
+            direct = direct or c.sensors[sensor, CURVED] != 0
+            # An angle's innovation may wrap on the way, which is not linear.
+            for j in range(c.sensors[sensor, SIZE]):
+                constant = constant and c.turns[sensor, j] == 0.0
     tape = len(c.code) * (10 + (n * (20 if mode == POINTS else 2) if nonlinear or direct else 0))
     cost = 12 * (2 * max(n, q) ** 3 + tape + 200 + len(c.held) * (5 * n * n + c.sizes[WIDEST] ** 2))
     # Error control cannot see a pulse that falls between all of a step's samples, so steps stay short.
@@ -229,6 +238,8 @@ def integrate(c: Cursor, position: int, t: float, span: float, holding: bool, wo
     spread_noise(c)
     _begin(c, width, mode, direct)
     while done < span:
+        if constant and not direct and (span - done) > MOST_STEPS * h:
+            return hold(c, t + done, span - done, work)
         work -= cost
         if work < 0:
             return TOO_COSTLY, 0

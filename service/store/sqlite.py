@@ -190,11 +190,10 @@ class SqliteStore(Store):
         return [key for (key,) in self._select(query, max(prefix, after), prefix + "\x7f", after, limit)]
 
     async def count(self, prefix: str) -> int:
-        return int(
-            self._select("SELECT count(*) FROM logs WHERE key >= ? AND key < ?", prefix, prefix + "\x7f")[0][
-                0
-            ]
+        [(count,)] = self._select(
+            "SELECT count(*) FROM logs WHERE key >= ? AND key < ?", prefix, prefix + "\x7f"
         )
+        return int(count)
 
     def _release(self) -> None:
         if self._lock is not None:
