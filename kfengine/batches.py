@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kfengine.answers import Form, Sheet
 from kfengine.errors import Error, WouldStallError, error_type
 from kfengine.events import Event
 from kfengine.ledger import QUICK_SECONDS, Ledger
@@ -37,16 +38,16 @@ def refusal(error: Error, raw: Any = None) -> dict[str, Any]:
 def apply_all(
     ledger: Ledger,
     events: Sequence[Any],
-    form: Any,
+    form: Form,
     measurements_only: bool = False,
     deadline: float | None = None,
     interrupted: Callable[[], object] | None = None,
-) -> list[dict[str, Any]]:
-    """A result for each event. With a `deadline`, only for as many of the first as are quick to do.
+) -> list[Any]:
+    """An `Answer` for each event. With a `deadline`, only for as many of the first as are quick to do.
 
     `interrupted` is asked every few events, and ends the work as well.
     """
-    results: list[dict[str, Any]] = []
+    sheet = Sheet(ledger.blueprint, form)
     total, room, done = len(events), _LONGEST_RUN, 0
     while done < total:
         count, seconds = room if room < total - done else total - done, ledger.timeline.system.event_seconds
@@ -60,29 +61,29 @@ def apply_all(
                 break
             count = min(count, max(8, int(0.1 / seconds)))
         some, stopped = events if count == total else events[done : done + count], None
-        if count < FEWEST_ALIKE or not run_alike(ledger, some, form, results):
-            stopped = run_in_order(ledger, some, form, measurements_only, deadline, results)
+        if count < FEWEST_ALIKE or not run_alike(ledger, some, sheet):
+            stopped = run_in_order(ledger, some, sheet, measurements_only, deadline)
         if ledger.timeline.log.length >= ledger.full:
             ledger.tidy()
         if stopped is None:
             room = room if room == _LONGEST_RUN else min(2 * room, _LONGEST_RUN)
         else:
-            room = min(2 * (len(results) - done + 1), _LONGEST_RUN)
+            room = min(2 * (sheet.count - done + 1), _LONGEST_RUN)
             try:
-                results.append(_answer(ledger, stopped, events[len(results)], form, deadline is not None))
+                sheet.add(_answer(ledger, stopped, events[sheet.count], form, deadline is not None))
             except WouldStallError:
                 break
-        done = len(results)
-    return results
+        done = sheet.count
+    return sheet.answers()
 
 
-def _answer(ledger: Ledger, event: Event | Error, raw: Any, form: Any, hurried: bool) -> dict[str, Any]:
+def _answer(ledger: Ledger, event: Event | Error, raw: Any, form: Form, hurried: bool) -> dict[str, Any]:
     """For the event that ended a run."""
     if isinstance(event, Error):
         return refusal(event, raw)
     ledger.archive.hurried = hurried
     try:
-        return apply_one(ledger, event).to_json(form)
+        return apply_one(ledger, event).to_json(form.covariance)
     except Error as error:
         # Any other is the store's, met while fetching a block, and says nothing about the event.
         if error_type(error.code) is None:

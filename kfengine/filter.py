@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kfengine import history
+from kfengine.answers import Form
 from kfengine.batches import apply_all, apply_one
 from kfengine.blueprint import blueprint_of
 from kfengine.clock import LATEST, from_nanoseconds
@@ -172,7 +173,7 @@ class Filter:
     def apply_all(self, events: Sequence[Any], covariance: CovarianceForm = "full") -> list[dict[str, Any]]:
         """Apply events in order, and answer each as the service does: a refusal is a result, not an error."""
         check_form(covariance)
-        return apply_all(self._ledger, events, covariance)
+        return apply_all(self._ledger, events, Form(covariance))
 
     def estimate(self, time: Any = None, *, smooth: bool = False, segment: int | None = None) -> Estimate:
         """The estimate at the newest time, predicted to a later one, or at an earlier one.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from kfengine import errors
+from kfengine.answers import Form
 from kfengine.batches import apply_all
 from kfengine.blueprint import blueprint_of
 from kfengine.fitting import fit_history
@@ -25,7 +26,9 @@ def _history(spec: Spec, events: Iterable[Mapping[str, Any]], limits: Limits) ->
     document = spec.to_json() | {"rewind": 100_000, "keep": None, "max_gap": 9e9}
     ledger, events = Ledger(blueprint_of(document, limits), limits), list(events)
     for start in range(0, len(events), _AT_ONCE):
-        for index, result in enumerate(apply_all(ledger, events[start : start + _AT_ONCE], "none"), start):
+        for index, result in enumerate(
+            apply_all(ledger, events[start : start + _AT_ONCE], Form("none")), start
+        ):
             if error := result.get("error"):
                 raise (errors.error_type(error["code"]) or errors.Error)(
                     f"Event {index}: {error['detail']}", error["field"]

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import orjson
 from numpy.typing import NDArray
 
 from kfengine.clock import SCALES, from_nanoseconds
@@ -25,11 +24,9 @@ from kfengine.propagation import brief_width
 from kfengine.spec.system import System
 
 CovarianceForm = Literal["full", "diagonal", "none"]
-# The full form, for results that go straight to orjson.
-ENCODED = "encoded"
 # A row of the kernel's output, and the state and the covariance within it.
 Views = tuple[Floats, Floats, Floats]
-_KEYS = {"full": "covariance", ENCODED: "covariance", "diagonal": "variance", "none": ""}
+_KEYS = {"full": "covariance", "diagonal": "variance", "none": ""}
 
 
 def check_form(form: str) -> None:
@@ -83,20 +80,10 @@ class Columns(NamedTuple):
             return None
         return origin.position([float(row[x + i]) for i in known]).to_json()
 
-    def _spreads(self, rows: Floats, form: str) -> Any:
-        if form == ENCODED and len(rows) == 1:
-            matrix = rows[0, self.covariance].reshape(self.square)
-            return [orjson.Fragment(orjson.dumps(matrix, None, orjson.OPT_SERIALIZE_NUMPY))]
-        if form == "diagonal":
-            return rows[:, self.covariance][:, :: len(self.names) + 1].tolist()
-        if form == "none" or not len(rows):
-            return None
-        matrices = rows[:, self.covariance].reshape(-1, *self.square)
-        if form != ENCODED:
-            return matrices
-        # The encoder is twice as quick on one large array as on many small ones.
-        text = orjson.dumps(np.ascontiguousarray(matrices), option=orjson.OPT_SERIALIZE_NUMPY)
-        return list(map(orjson.Fragment, text[1:-1].replace(b"]],[[", b"]]|[[").split(b"|")))
+    def spreads(self, rows: Floats, form: str) -> Floats:
+        """Each row's covariance, or its diagonal."""
+        flat = rows[:, self.covariance]
+        return flat.reshape(-1, *self.square) if form == "full" else flat[:, :: len(self.names) + 1]
 
     def to_json(
         self,
@@ -108,25 +95,8 @@ class Columns(NamedTuple):
     ) -> None:
         """Add each row's estimate, and its surprise at a reading of that size, to its document."""
         x, end, located = self.state.start, self.state.stop, bool(self.geodetic)
-        key, spreads = _KEYS[form], self._spreads(rows, form)
-        if len(rows) > 24 and key and not located and min(sizes) == max(sizes):
-            innovations = rows[:, INNOVATION : INNOVATION + sizes[0]]
-            # Where every row is of an ordinary update, whole columns are quicker than a look at each.
-            if not (
-                rows[:, OUTCOME:INNOVATION].any()
-                or np.isnan(rows[:, NIS]).any()
-                or np.isnan(innovations).any()
-            ):
-                columns = rows[:, x:end], innovations, rows[:, NIS], rows[:, LOG_LIKELIHOOD]
-                for document, spread, state, innovation, nis, log_likelihood in zip(
-                    documents, spreads, *(column.tolist() for column in columns), strict=True
-                ):
-                    document["state"] = state
-                    document[key] = spread
-                    document["innovation"] = innovation
-                    document["nis"] = nis
-                    document["log_likelihood"] = log_likelihood
-                return
+        key = _KEYS[form]
+        spreads: Any = self.spreads(rows, form).tolist() if form == "diagonal" else self.spreads(rows, form)
         for i, head in enumerate([rows[0, :end].tolist()] if len(rows) == 1 else rows[:, :end].tolist()):
             document = documents[i]
             document["state"] = head[x:]
@@ -227,8 +197,7 @@ class Estimate:
         return self._describe({"seq": self.seq, "time": self.time}, 0, covariance)
 
     def _describe(self, document: dict[str, Any], size: int, form: str) -> dict[str, Any]:
-        if form != ENCODED:
-            check_form(form)
+        check_form(form)
         self._columns.to_json(self._row[None], [document], [size], form, self._origin)
         return document
 

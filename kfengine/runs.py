@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from kfengine.answers import Accepted, Answer, Form, Sheet, answer_rows
+from kfengine.blueprint import Blueprint
 from kfengine.clock import all_to_nanoseconds
 from kfengine.errors import Error
 from kfengine.events import UNTIMED, Event
+from kfengine.kernels.jit import Floats
 from kfengine.kernels.layout import (
     GEODETIC,
     KIND,
@@ -25,34 +28,34 @@ from kfengine.kernels.layout import (
     TIME,
 )
 from kfengine.ledger import Ledger
+from kfengine.propagation import row_width
 
 _SPECIAL = MODEL | RESET | RETRACT
 # Fewer events than this are quicker one by one than as arrays.
 FEWEST_ALIKE = 32
-Results = list[dict[str, Any]]
-# An accepted event, as the journal holds it.
-Entries = list[tuple[Any, ...]]
 
 
-def _apply_staged(
-    ledger: Ledger, entries: Entries, numbers: int, documents: Results, widths: list[int], form: str
-) -> Error | None:
-    """Run the staged events and complete their documents. Both lists are cut short at one that fails."""
-    timeline, staged = ledger.timeline, len(entries)
-    out, ledger.admission.refused_jump = np.empty((staged, timeline.width)), None
-    count, failure = timeline.run_staged(staged, out.ravel())
+def _apply_staged(ledger: Ledger, entries: list[Accepted], numbers: int, out: Floats) -> Error | None:
+    """Run the staged events, which have so many numbers in all. `entries` is cut short at one that fails."""
+    timeline, staged, ledger.admission.refused_jump = ledger.timeline, len(entries), None
+    count, failure = timeline.run_staged(staged, out)
     timeline.log.keep(count, staged, numbers)
-    if failure is not None:
-        out = out[:count]
-        del entries[count:], documents[count:]
+    del entries[count:]
     ledger.seq += count
     if ledger.journal is not None:
         ledger.journal += entries
-    ledger.blueprint.columns.to_json(out, documents, widths, form, timeline.origin)
     return failure
 
 
-def run_alike(ledger: Ledger, events: Sequence[Any], form: str, results: Results) -> bool:
+def _answer_staged(ledger: Ledger, entries: list[Accepted], numbers: int, sheet: Sheet) -> Error | None:
+    first, out = ledger.seq + 1, np.empty((len(entries), ledger.timeline.width))
+    failure = _apply_staged(ledger, entries, numbers, out.ravel())
+    if entries:
+        sheet.add_run(out if failure is None else out[: len(entries)], first, entries, ledger.timeline.origin)
+    return failure
+
+
+def run_alike(ledger: Ledger, events: Sequence[Any], sheet: Sheet) -> bool:
     """Answer the events as arrays, if each is just a later time and all of the only sensor's values.
 
     Returns whether it answered any. Whatever it leaves, `run_in_order` can take or explain.
@@ -89,52 +92,30 @@ def run_alike(ledger: Ledger, events: Sequence[Any], form: str, results: Results
         return False
     if not (times[1:] > times[:-1]).all() or np.diff(times).view(np.uint64).max() > blueprint.usual_gap:
         return False
-    rows, first, scale, nanoseconds = (
-        log.stage_arrays(count, numbers),
-        ledger.seq + 1,
-        blueprint.scale,
-        times.tolist(),
-    )
+    rows, first, nanoseconds = log.stage_arrays(count, numbers), ledger.seq + 1, times.tolist()
     rows[:, TIME], rows[:, STAMP], rows[:, KIND], rows[:, SENSOR] = times, times, MEASUREMENT, 0
     rows[:, SEQ], rows[:, OFFSET] = (
         np.arange(first, first + count),
         np.arange(log.used, log.used + len(flat), size),
     )
-    entries: Entries = list(
+    entries: list[Accepted] = list(
         zip(nanoseconds, nanoseconds, repeat(MEASUREMENT), repeat(0), values, repeat(None), repeat(None))
     )
-    documents = [
-        {"seq": seq, "status": "applied", "time": time / scale if time % scale else time // scale}
-        for seq, time in enumerate(nanoseconds, first)
-    ]
-    _apply_staged(ledger, entries, len(flat), documents, [size] * count, form)
-    results += documents
-    return bool(documents)
+    _answer_staged(ledger, entries, len(flat), sheet)
+    return bool(entries)
 
 
 def run_in_order(
-    ledger: Ledger,
-    events: Sequence[Any],
-    form: str,
-    measurements_only: bool,
-    deadline: float | None,
-    results: list[dict[str, Any]],
+    ledger: Ledger, events: Sequence[Any], sheet: Sheet, measurements_only: bool, deadline: float | None
 ) -> Event | Error | None:
     """Answer the events that follow the newest in order. Returns the first that does not, or its error."""
     blueprint, timeline, admission = ledger.blueprint, ledger.timeline, ledger.admission
-    read, sizes, scale, gap = (
-        blueprint.reader.read,
-        blueprint.reader.sizes,
-        blueprint.scale,
-        blueprint.usual_gap,
-    )
+    read, gap = blueprint.reader.read, blueprint.usual_gap
     log, newest, seq, snaps = timeline.log, timeline.newest, ledger.seq, blueprint.grid is not None
     used, ceiling = log.used, ledger.ceiling
     fields: list[int] = []
     numbers: list[float] = []
-    entries: list[tuple[Any, ...]] = []
-    documents: list[dict[str, Any]] = []
-    widths: list[int] = []
+    entries: list[Accepted] = []
     ids: set[str] = set()
     # The sensors read at the newest time, as bits, once that time is one of this run's.
     tied = -1
@@ -167,26 +148,54 @@ def run_in_order(
                 break
             values = ledger.project(event, timeline.origin).numbers
         seq += 1
-        document = {"seq": seq, "status": "applied", "time": time / scale if time % scale else time // scale}
         if id is not None:
             if id in ids or id in log.by_id:
                 break
             ids.add(id)
-            document["id"] = id
         fields += time, seq, kind, sensor, used + len(numbers), stamp
         numbers += values
         entries.append((time, stamp, kind, sensor, values, id, None))
-        documents.append(document)
-        widths.append(sizes[sensor])
         newest, stopped = time, None
         if len(values) > 64 and deadline is not None and perf_counter() > deadline:
             break
     if entries:
         first = ledger.seq + 1
         log.stage(fields, numbers)
-        stopped = _apply_staged(ledger, entries, len(numbers), documents, widths, form) or stopped
-        for k, entry in enumerate(entries if ids else (), first):
+        stopped = _answer_staged(ledger, entries, len(numbers), sheet) or stopped
+        for seq, entry in enumerate(entries if ids else (), first):
             if entry[5] is not None:
-                log.note(entry[0], k, entry[5], None)
-        results += documents
+                log.note(entry[0], seq, entry[5], None)
     return stopped
+
+
+def run_across(blueprint: Blueprint, pairs: Sequence[tuple[Ledger, Any]], form: Form) -> dict[int, Answer]:
+    """Answer one event each for many ledgers of a blueprint, by their place in `pairs`.
+
+    Only plain readings that soon follow their ledger's newest event are taken. The others change nothing.
+    """
+    system, read, gap = blueprint.system, blueprint.reader.read, blueprint.usual_gap
+    if blueprint.grid is not None or blueprint.columns.geodetic:
+        return {}
+    out = np.empty((len(pairs), row_width(system)))
+    places: list[int] = []
+    seqs, accepted = [], []
+    for place, (ledger, raw) in enumerate(pairs):
+        try:
+            event = read(raw, True)
+        except Error:
+            continue
+        time, kind, sensor, values, id, _ = event
+        timeline = ledger.timeline
+        log, newest = timeline.log, timeline.newest
+        if newest is None or id is not None or timeline.system is not system:
+            continue
+        if newest < time < ledger.ceiling and time - newest <= gap:
+            log.stage([time, ledger.seq + 1, kind, sensor, log.used, time], values)
+            entries = [(time, *event)]
+            if _apply_staged(ledger, entries, len(values), out[len(places)]) is None:
+                places.append(place)
+                seqs.append(ledger.seq)
+                accepted += entries
+                if log.length >= ledger.full:
+                    ledger.tidy()
+    return dict(zip(places, answer_rows(blueprint, out[: len(places)], seqs, accepted, form), strict=True))

@@ -96,7 +96,7 @@ class Timeline:
         )
         self.origin, self.newest, self.limits = block.origin, block.before, limits
         self.eras = eras_of(self.log, [Era(0, block.setup, NO_LIMITS)], 0)
-        self.system = system or self.eras[0].system
+        self.system, self._setup = system or self.eras[0].system, block.setup
         self.width = row_width(self.system)
         self._state, self._marks = block.state.copy(), block.state[None].copy()
         self._stride = 8 if len(self._state) < 128 else 32 if len(self._state) < 512 else 64
@@ -204,7 +204,7 @@ class Timeline:
         try:
             if appended and self.eras[-1].position <= first:
                 self._play(cursor, self.system, first, log.length, out, first)
-            elif simple and self.system is self.eras[-1].system:
+            elif simple and self._setup == self.eras[-1].setup:
                 self._state[:] = self._marks[first // stride]
                 self._play(cursor, self.system, first // stride * stride, log.length, out, first)
             else:
@@ -212,7 +212,7 @@ class Timeline:
                     self._state[:] = self._marks[first // stride]
                 begin = first if appended else first // stride * stride
                 self._through_eras(self._state, self._marks, begin, log.length, out, first, work)
-                self.system, self.cursor = self.eras[-1].system, None
+                self.system, self._setup, self.cursor = self.eras[-1].system, self.eras[-1].setup, None
         except Error:
             self._marks[redone], self._state[:] = marks, state
             raise

@@ -16,6 +16,7 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
 from kfengine import Error, InvalidError
+from kfengine.answers import Answer, error_of
 from kfengine.batches import refusal
 from service import tls
 from service.errors import TooLargeError
@@ -23,7 +24,7 @@ from service.sessions import Service
 from service.sessions.catalog import bad_id
 from service.sessions.job import Job
 from service.sessions.session import is_id
-from service.wire import check_batch, decode, encode
+from service.wire import check_batch, decode, encode_results
 
 # Messages that may wait here, coming in and going out. More hold up their source.
 _WAITING = 256
@@ -174,7 +175,7 @@ class Bridge:
             at = len(events.setdefault(id, []))
             events[id] += body if isinstance(body, list) else [body]
             places.append((delivery, id, slice(at, len(events[id])) if isinstance(body, list) else at))
-        results: dict[str, list[dict[str, Any]]] = {id: [] for id in events}
+        results: dict[str, list[Answer]] = {id: [] for id in events}
         while jobs := [
             Job(id, own[len(results[id]) :], template=self._template)
             for id, own in events.items()
@@ -182,9 +183,7 @@ class Bridge:
         ]:
             await self._service.writer.write_all(jobs)
             for job in jobs:
-                results[job.id] += [
-                    r for r in job.answers() if r.get("error", {}).get("code") != "unavailable"
-                ]
+                results[job.id] += [r for r in job.answers() if error_of(r).get("code") != "unavailable"]
             if any(len(results[job.id]) < len(events[job.id]) for job in jobs):
                 if self._stopping:
                     return False
@@ -201,7 +200,7 @@ class Bridge:
             if not await self._store(deliveries):
                 return
             for delivery in deliveries:
-                self._publish(self._id(delivery.message), "results", encode(delivery.reply))
+                self._publish(self._id(delivery.message), "results", encode_results(delivery.reply))
                 if delivery.connection == self._connection:
                     self._client.ack(delivery.message.mid, delivery.message.qos)
                 self._room.release()

@@ -9,6 +9,7 @@ from typing import Any
 import orjson
 
 from kfengine import InvalidError
+from kfengine.answers import Answer
 from service.errors import TooLargeError
 
 # Bytes that take a few milliseconds to read or write.
@@ -47,20 +48,26 @@ def encode(document: Any) -> bytes:
     return orjson.dumps(document, _listed, orjson.OPT_SERIALIZE_NUMPY)
 
 
-def is_large(results: list[dict[str, Any]]) -> bool:
+def encode_results(results: Answer | list[Answer]) -> bytes:
+    if isinstance(results, list):
+        return b"[%b]" % b",".join([each if isinstance(each, bytes) else encode(each) for each in results])
+    return results if isinstance(results, bytes) else encode(results)
+
+
+def is_large(results: list[Answer]) -> bool:
     """Whether encoding them at once would hold up the event loop, to judge by a few."""
-    sample = results[:: len(results) // 4 + 1]
-    return (
-        len(results) > 16
-        and len(results) * max(len(r.get("state", ())) + 3 for r in sample) ** 2 > _LARGE // 4
+    sizes = (
+        len(each) // 4 if isinstance(each, bytes) else 4 * (len(each.get("state", ())) + 3) ** 2
+        for each in results[:: len(results) // 4 + 1]
     )
+    return len(results) > 16 and len(results) * max(sizes) > _LARGE
 
 
-async def encode_slowly(results: list[dict[str, Any]]) -> AsyncIterator[bytes]:
+async def encode_slowly(results: list[Answer]) -> AsyncIterator[bytes]:
     """The array in pieces, with a pause after each."""
     at, count = 0, 4
     while at < len(results):
-        piece = encode(results[at : at + count])
+        piece = encode_results(results[at : at + count])
         yield (b"," if at else b"[") + piece[1:-1]
         at, count = at + count, max(1, min(2 * count, count * _LARGE // len(piece)))
         await asyncio.sleep(0)

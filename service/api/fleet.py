@@ -5,6 +5,7 @@ from typing import Any
 import orjson
 from fastapi import APIRouter, Request, Response
 
+from kfengine.answers import error_of
 from kfengine.blueprint import Blueprint
 from kfengine.results import CovarianceForm
 from service.api.documents import described
@@ -28,10 +29,10 @@ async def send_fleet_events(
     if template is not None:
         await service.catalog.template(template)
     results = await service.writer.route(events, covariance, template)
-    if all(result["status"] == "refused" for result in results):
-        for result in results:
-            if result["error"]["code"] == "unavailable":
-                return problem(result["error"])
+    if all(map(error_of, results)):
+        for error in map(error_of, results):
+            if error["code"] == "unavailable":
+                return problem(error)
     return answer(body, results)
 
 

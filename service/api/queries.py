@@ -145,6 +145,7 @@ async def fit(request: Request, id: str, apply: bool = False) -> Response:
             "sensors": report["spec"]["sensors"],
         }
         [result] = await service.writer.write(Job(id, [event]))
+        assert isinstance(result, dict)
         if result["status"] == "refused":
             return problem(result["error"])
         report["seq"] = result["seq"]

@@ -6,6 +6,7 @@ from uuid import uuid4
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 
+from kfengine.answers import Answer, error_of
 from kfengine.results import CovarianceForm
 from service.api.documents import described
 from service.api.http import Limit, read_body, reply, service_of
@@ -13,20 +14,19 @@ from service.api.problems import problem
 from service.sessions.job import Job
 from service.sessions.live import unknown
 from service.sessions.session import is_id
-from service.wire import check_batch, encode_slowly, is_large
+from service.wire import check_batch, encode_results, encode_slowly, is_large
 
 router = APIRouter(prefix="/v1/sessions", tags=["sessions"])
 
 
-def answer(body: Any, results: list[dict[str, Any]]) -> Response:
+def answer(body: Any, results: list[Answer]) -> Response:
     """An array gets its results, and a lone event its result or its problem."""
-    if isinstance(body, list):
-        return (
-            StreamingResponse(encode_slowly(results), media_type="application/json")
-            if is_large(results)
-            else reply(results)
-        )
-    return problem(results[0]["error"]) if results[0]["status"] == "refused" else reply(results[0])
+    if not isinstance(body, list):
+        error = error_of(results[0])
+        return problem(error) if error else reply(encode_results(results[0]))
+    if is_large(results):
+        return StreamingResponse(encode_slowly(results), media_type="application/json")
+    return reply(encode_results(results))
 
 
 async def _write(request: Request, id: str, covariance: CovarianceForm, measurements_only: bool) -> Response:

@@ -8,13 +8,14 @@ from typing import Any
 from fastapi import APIRouter, WebSocket
 
 from kfengine import Error
+from kfengine.answers import Answer
 from kfengine.batches import refusal
 from kfengine.results import CovarianceForm
 from service.api.http import service_of
 from service.api.sockets import GONE, accept, serve
 from service.errors import UnknownSessionError
 from service.sessions.job import Job
-from service.wire import check_batch, decode, encode, encode_slowly, is_large
+from service.wire import check_batch, decode, encode_results, encode_slowly, is_large
 
 router = APIRouter(prefix="/v1")
 
@@ -22,7 +23,7 @@ router = APIRouter(prefix="/v1")
 _BACKLOG, _FRAME_COST = 2**19, 512
 # No more frames join a commit once it has this many events, which bounds the replies that are held.
 _EVENTS_AT_ONCE = 5000
-Apply = Callable[[list[Any]], Awaitable[list[dict[str, Any]]]]
+Apply = Callable[[list[Any]], Awaitable[list[Answer]]]
 
 
 class _Stream:
@@ -72,7 +73,7 @@ class _Stream:
             if type(reply) is list and is_large(reply):
                 text = "".join([piece.decode() async for piece in encode_slowly(reply)])
             else:
-                text = encode(reply).decode()
+                text = encode_results(reply).decode()
             await self._socket.send({"type": "websocket.send", "text": text})
             # Sending does not give other sessions a turn by itself.
             if number % 128 == 0 or len(text) > 2**16:
@@ -97,7 +98,7 @@ class _Stream:
 async def stream(socket: WebSocket, id: str, covariance: CovarianceForm = "full") -> None:
     service = service_of(socket)
 
-    async def apply(events: list[Any]) -> list[dict[str, Any]]:
+    async def apply(events: list[Any]) -> list[Answer]:
         await service.writer.write_all([job := Job(id, events, covariance, uid=uid)])
         # That is how a deletion through another replica shows.
         if isinstance(job.error, UnknownSessionError):

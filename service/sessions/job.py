@@ -1,16 +1,19 @@
 """A request's events for one session, and their results."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, get_args
 
 from kfengine import Error
+from kfengine.answers import Answer, Form
 from kfengine.batches import apply_all, refusal
-from kfengine.ledger import Ledger
-from kfengine.results import ENCODED
+from kfengine.blueprint import Blueprint
+from kfengine.ledger import QUICK_SECONDS, Ledger
+from kfengine.results import CovarianceForm
+from kfengine.runs import run_across
 from service import metrics
 
-_FORMS = {"full": ENCODED, "diagonal": "diagonal", "none": "none"}
+_FORMS = {name: Form(name, encoded=True) for name in get_args(CovarianceForm)}
 
 
 @dataclass(slots=True, eq=False)
@@ -23,7 +26,7 @@ class Job:
     measurements_only: bool = False
     template: str | None = None
     uid: str | None = None
-    results: list[dict[str, Any]] = field(default_factory=list)
+    results: list[Answer] = field(default_factory=list)
     error: Error | None = None
 
     def misses(self, uid: str) -> bool:
@@ -43,8 +46,21 @@ class Job:
         if len(self.results) < len(self.events) and (error := objection()) is not None:
             self.results += [refusal(error, event) for event in self.events[len(self.results) :]]
 
-    def answers(self) -> list[dict[str, Any]]:
+    def answers(self) -> list[Answer]:
         return self.results if self.error is None else [refusal(self.error, event) for event in self.events]
+
+
+def advance_together(jobs: Iterable[tuple[Job, Ledger]]) -> None:
+    """Finish those jobs of one event that are quick, and that share a spec with others."""
+    groups: dict[tuple[Blueprint, str], list[tuple[Job, Ledger]]] = {}
+    for job, ledger in jobs:
+        if len(job.events) == 1:
+            groups.setdefault((ledger.blueprint, job.form), []).append((job, ledger))
+    for (blueprint, form), group in groups.items():
+        if len(group) > 1 and len(group) * blueprint.system.event_seconds < QUICK_SECONDS:
+            pairs = [(ledger, job.events[0]) for job, ledger in group]
+            for place, answer in run_across(blueprint, pairs, _FORMS[form]).items():
+                group[place][0].results.append(answer)
 
 
 def count(jobs: list[Job]) -> None:
@@ -52,6 +68,9 @@ def count(jobs: list[Job]) -> None:
     applied = replayed = 0
     for job in jobs:
         for result in job.results if job.error is None else job.answers():
+            if isinstance(result, bytes):
+                applied += 1
+                continue
             if (status := result["status"]) == "applied":
                 applied += 1
             else:

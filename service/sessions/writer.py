@@ -9,19 +9,20 @@ from time import monotonic, perf_counter
 from typing import Any
 
 from kfengine import Error, InvalidError, TooCostlyError
+from kfengine.answers import Answer, labelled
 from kfengine.batches import refusal
 from kfengine.ledger import Ledger
 from service.errors import UnavailableError
 from service.sessions.catalog import Catalog, bad_id, contended
 from service.sessions.committer import Committer
-from service.sessions.job import Job, count
+from service.sessions.job import Job, advance_together, count
 from service.sessions.live import Live, MissingBlockError, unknown
 from service.sessions.session import Session, is_id
 from service.sessions.watchers import Hub
 
 # How long a request may keep the event loop, and how long it may lose to other replicas.
 _TURN_SECONDS, _PATIENCE_SECONDS = 0.005, 15
-_JOBS_AT_ONCE = 512
+_JOBS_AT_ONCE, _JOBS_TOGETHER = 512, 128
 _log = logging.getLogger("kfengine")
 
 
@@ -31,13 +32,13 @@ class Writer:
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopping = False
 
-    async def write(self, job: Job) -> list[dict[str, Any]]:
+    async def write(self, job: Job) -> list[Answer]:
         await self.write_all([job])
         if job.error is not None:
             raise job.error
         return job.results
 
-    async def route(self, events: list[Any], form: str, template: str | None) -> list[dict[str, Any]]:
+    async def route(self, events: list[Any], form: str, template: str | None) -> list[Answer]:
         """Send each event to the session that it names, and answer them in order."""
         jobs: dict[str, Job] = {}
         places: list[tuple[Job, int] | dict[str, Any]] = []
@@ -54,61 +55,64 @@ class Writer:
                 )
                 places.append(refusal(absent if id is None else bad_id(id, "session"), event))
         await self.write_all(list(jobs.values()))
-        results = []
+        results: list[Answer] = []
         for place in places:
             if isinstance(place, dict):
                 results.append(place)
             else:
                 job, index = place
                 result = job.results[index] if job.error is None else refusal(job.error, job.events[index])
-                result["session"] = job.id
-                results.append(result)
+                results.append(labelled(result, "session", job.id))
         return results
+
+    def _hold_free(self, jobs: list[Job], others: list[Job]) -> dict[Job, tuple[Session, Ledger]]:
+        """Hold the sessions that are in memory and free. The remaining jobs go to `others`."""
+        sessions, held = self._live.sessions, {}
+        for job in jobs:
+            session = sessions.get(job.id)
+            if (
+                session is None
+                or session.held
+                or session.wary
+                or (ledger := session.ledger) is None
+                or job.misses(session.uid)
+            ):
+                others.append(job)
+            else:
+                session.held, held[job] = True, (session, ledger)
+        return held
 
     async def write_all(self, jobs: list[Job]) -> None:
         """Finish jobs for different sessions. Those that are in memory, free and quick share one commit."""
-        sessions, live = self._live.sessions, self._live
-        held: list[tuple[Session, Ledger, Job]] = []
+        held: dict[Job, tuple[Session, Ledger]] = {}
         started: list[asyncio.Task[None]] = []
         others: list[Job] = []
         deadline, committed = perf_counter() + _TURN_SECONDS, False
         try:
-            for job in jobs:
-                session = sessions.get(job.id)
-                if (
-                    session is None
-                    or session.held
-                    or session.wary
-                    or (ledger := session.ledger) is None
-                    or job.misses(session.uid)
-                ):
-                    others.append(job)
-                    continue
-                session.held = True
-                held.append((session, ledger, job))
-                if not job.advance(ledger, deadline):
-                    held.pop()
-                    started.append(self._spawn(self._take_turn(session, [job])))
-                if perf_counter() > deadline:
-                    await asyncio.sleep(0)
-                    deadline = perf_counter() + _TURN_SECONDS
-            outcomes = (
-                await self._committer.commit([(session, ledger) for session, ledger, _ in held])
-                if held
-                else []
-            )
+            for start in range(0, len(jobs), _JOBS_TOGETHER):
+                held |= (free := self._hold_free(jobs[start : start + _JOBS_TOGETHER], others))
+                if len(free) > 1:
+                    advance_together((job, ledger) for job, (_, ledger) in free.items())
+                for job, (session, ledger) in free.items():
+                    if not job.results and not job.advance(ledger, deadline):
+                        del held[job]
+                        started.append(self._spawn(self._take_turn(session, [job])))
+                    if perf_counter() > deadline:
+                        await asyncio.sleep(0)
+                        deadline = perf_counter() + _TURN_SECONDS
+            outcomes = await self._committer.commit(list(held.values())) if held else []
             committed = True
-            for (_, _, job), outcome in zip(held, outcomes, strict=True):
+            for job, outcome in zip(held, outcomes, strict=True):
                 if outcome is False:
                     job.results = []
                     others.append(job)
                 else:
                     job.error = None if outcome is True else outcome
         finally:
-            for session, _, job in held:
+            for job, (session, _) in held.items():
                 if not committed:
                     session.ledger = None
-                live.release(session, len(job.events) > 1 or session.records % 8 == 0)
+                self._live.release(session, len(job.events) > 1 or session.records % 8 == 0)
         for start in range(0, len(others), _JOBS_AT_ONCE):
             batch = [self._spawn(self._queue(job)) for job in others[start : start + _JOBS_AT_ONCE]]
             await asyncio.shield(asyncio.gather(*batch))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from kfengine import Error, Filter, NoEstimateError
+from kfengine.answers import Form
 from kfengine.batches import apply_all
 from kfengine.blueprint import blueprint_of
 from kfengine.clock import LATEST, to_nanoseconds
@@ -80,7 +81,7 @@ def _played(spec: Document, readings: Readings, groups: list[Ints]) -> tuple[His
                 and (usable := (np.abs(fixes) <= [90, 180]).all(axis=1)).any()
             ):
                 reset["origin"] = Point(*fixes[usable.argmax()].tolist()).to_json()
-            apply_all(ledger, [reset], "none")
+            apply_all(ledger, [reset], Form("none"))
         run, end = (
             apply_table(ledger, **for_sensors(arguments, spec)),
             max(int(arguments["times"][-1]), end or -LATEST),

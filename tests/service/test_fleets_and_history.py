@@ -3,8 +3,11 @@ import io
 import time
 
 import pytest
+from feeds import SPEC, messy, plain
 from serving import WALK, ask, client, named, open_socket, receive, session
 from websockets.exceptions import InvalidStatus
+
+from kfengine import Filter
 
 
 def test_templates_are_stored_replaced_listed_and_deleted(server):
@@ -40,6 +43,34 @@ def test_a_fleet_batch_is_answered_in_order_and_refusals_create_nothing(server):
             "fleet.0",
             "fleet.1",
         ]
+
+
+@pytest.mark.parametrize("form", ["full", "diagonal", "none"])
+@pytest.mark.parametrize("each", [1, 50])
+def test_a_messy_fleet_is_answered_as_separate_filters_would(server, form, each):
+    spec = SPEC | {
+        "sensors": SPEC["sensors"] | {"gps": {"observes": ["east", "north"], "std": 2e-5, "gate": 0.5}}
+    }
+    feeds = {f"{form}{each}.{seed}": messy(200, seed) for seed in range(24)}
+    for seed, feed in enumerate(feeds.values()):
+        feed[40 + seed] = {"time": 10.3 + seed / 4, "sensor": "gps", "value": [None, 0.5]}
+        feed[70 + seed] = {"time": 17.8 + seed / 4, "sensor": "log", "value": 1e305}
+    answered = {id: [] for id in feeds}
+    with client(server) as http:
+        http.put("/v1/templates/messy", json=spec)
+        with open_socket(server, f"/v1/stream?template=messy&covariance={form}") as socket:
+            for at in range(0, 200, each):
+                frame = [event | {"session": id} for id in feeds for event in feeds[id][at : at + each]]
+                for result in ask(socket, frame):
+                    answered[result.pop("session")].append(result)
+    for id, feed in feeds.items():
+        assert answered[id] == plain(Filter(spec).apply_all(feed, form))
+    assert {result["status"] for results in answered.values() for result in results} == {
+        "applied",
+        "outlier",
+        "duplicate",
+        "refused",
+    }
 
 
 def test_a_prefix_watcher_gets_each_matching_session_then_its_changes(server):
