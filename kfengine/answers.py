@@ -13,7 +13,7 @@ from kfengine.kernels.jit import Floats
 from kfengine.kernels.layout import INNOVATION, LOG_LIKELIHOOD, NIS, OUTCOME
 from kfengine.results import CovarianceForm
 
-# Bytes are the JSON of a result whose status is `applied` and which replayed nothing.
+# Bytes are the JSON of a result whose status is `applied`.
 Answer = dict[str, Any] | bytes
 # An accepted event, as the journal holds it: time, stamp, kind, sensor, numbers, id and document.
 Accepted = tuple[Any, ...]
@@ -128,26 +128,15 @@ def answer_rows(
 class Sheet:
     """One ledger's answers, in order. Short runs wait to be written out together, which is far quicker."""
 
-    __slots__ = (
-        "_answers",
-        "_blueprint",
-        "_events",
-        "_form",
-        "_origin",
-        "_others",
-        "_rows",
-        "_seqs",
-        "count",
-    )
-
     def __init__(self, blueprint: Blueprint, form: Form) -> None:
-        self._blueprint, self._form, self.count = blueprint, form, 0
+        self._blueprint, self.form, self.count = blueprint, form, 0
         self._origin: Point | None = None
         self._answers: list[Answer] = []
         self._rows: list[Floats] = []
         self._seqs: list[int] = []
         self._events: list[Accepted] = []
         self._others: list[tuple[int, Answer]] = []
+        self._replays: list[tuple[int, int]] = []
 
     def add_run(self, rows: Floats, first_seq: int, events: list[Accepted], origin: Point | None) -> None:
         if origin is not self._origin:
@@ -160,6 +149,12 @@ class Sheet:
         if len(self._events) * rows.shape[1] > _MOST_WAITING:
             self.answers()
 
+    def add_late(self, row: Floats, seq: int, event: Accepted, origin: Point | None, replayed: int) -> None:
+        """`event` bears the newest time, which is the row's."""
+        place = self.count
+        self.add_run(row[None], seq, [event], origin)
+        self._replays.append((place, replayed))
+
     def add(self, answer: Answer) -> None:
         self._others.append((self.count, answer))
         self.count += 1
@@ -167,7 +162,7 @@ class Sheet:
     def answers(self) -> list[Answer]:
         if events := self._events:
             rows = self._rows[0] if len(self._rows) == 1 else np.concatenate(self._rows)
-            answers = answer_rows(self._blueprint, rows, self._seqs, events, self._form, self._origin)
+            answers = answer_rows(self._blueprint, rows, self._seqs, events, self.form, self._origin)
             if any(map(_ID, events)):
                 answers = [
                     answer if id is None else labelled(answer, "id", id)
@@ -177,5 +172,7 @@ class Sheet:
             self._rows, self._seqs, self._events = [], [], []
         for place, answer in self._others:
             self._answers.insert(place, answer)
-        self._others.clear()
+        for place, replayed in self._replays:
+            self._answers[place] = labelled(self._answers[place], "replayed", replayed)
+        self._others, self._replays = [], []
         return self._answers

@@ -9,7 +9,7 @@ import numpy as np
 from kfengine.answers import Form, Sheet
 from kfengine.errors import Error, WouldStallError, error_type
 from kfengine.events import Event
-from kfengine.ledger import QUICK_SECONDS, Ledger
+from kfengine.ledger import QUICK_SECONDS, Ledger, Outcome
 from kfengine.results import Details, Result
 from kfengine.runs import FEWEST_ALIKE, run_alike, run_in_order
 
@@ -18,7 +18,11 @@ _LONGEST_RUN = 512
 
 
 def apply_one(ledger: Ledger, event: Event) -> Result:
-    row, seq, duplicate, replayed = ledger.enter(event)
+    return _result(ledger, event, ledger.enter(event))
+
+
+def _result(ledger: Ledger, event: Event, outcome: Outcome) -> Result:
+    row, seq, duplicate, replayed = outcome
     timeline, blueprint = ledger.timeline, ledger.blueprint
     details = Details(blueprint.reader.sizes[event.sensor], duplicate, replayed, event.id)
     row = np.full(timeline.width, np.nan) if row is None else row
@@ -70,24 +74,27 @@ def apply_all(
         else:
             room = min(2 * (sheet.count - done + 1), _LONGEST_RUN)
             try:
-                sheet.add(_answer(ledger, stopped, events[sheet.count], form, deadline is not None))
+                _answer(ledger, stopped, events[sheet.count], sheet, deadline is not None)
             except WouldStallError:
                 break
         done = sheet.count
     return sheet.answers()
 
 
-def _answer(ledger: Ledger, event: Event | Error, raw: Any, form: Form, hurried: bool) -> dict[str, Any]:
+def _answer(ledger: Ledger, event: Event | Error, raw: Any, sheet: Sheet, hurried: bool) -> None:
     """For the event that ended a run."""
     if isinstance(event, Error):
-        return refusal(event, raw)
+        return sheet.add(refusal(event, raw))
     ledger.archive.hurried = hurried
     try:
-        return apply_one(ledger, event).to_json(form.covariance)
+        row, seq, _, replayed = outcome = ledger.enter(event)
     except Error as error:
         # Any other is the store's, met while fetching a block, and says nothing about the event.
         if error_type(error.code) is None:
             raise
-        return refusal(error, raw)
+        return sheet.add(refusal(error, raw))
     finally:
         ledger.archive.hurried = False
+    if replayed and row is not None:
+        return sheet.add_late(row, seq, (ledger.timeline.newest, *event), ledger.timeline.origin, replayed)
+    return sheet.add(_result(ledger, event, outcome).to_json(sheet.form.covariance))

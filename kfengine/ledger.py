@@ -41,11 +41,11 @@ class Ledger:
 
     An event after the newest and before `ceiling` cannot be a resend of a timed one. Once the log is `full`
     events long, `tidy` has blocks to cut. Each accepted event goes to `journal`, if there is one, as its
-    time and then its own fields.
+    time and then its own fields. `replayed` tallies the events that were redone.
     """
 
     def __init__(self, blueprint: Blueprint, limits: Limits, block: Block | None = None) -> None:
-        self.blueprint, self.limits, self.seq = blueprint, limits, 0
+        self.blueprint, self.limits, self.seq, self.replayed = blueprint, limits, 0, 0
         self.timeline = (
             Timeline(block, limits) if block else Timeline(blueprint.first_block(), limits, blueprint.system)
         )
@@ -77,6 +77,7 @@ class Ledger:
         except WouldStallError:
             admission.refused_jump = refused_jump
             raise
+        self.replayed += outcome.replayed
         self.tidy()
         return outcome
 

@@ -65,8 +65,8 @@ def run_alike(ledger: Ledger, events: Sequence[Any], sheet: Sheet) -> bool:
     if size is None or newest is None or blueprint.grid is not None:
         return False
     try:
-        # A late event is the usual reason to give up, so that is looked for first.
-        if not all(starmap(lt, pairwise(map(itemgetter("time"), events)))):
+        # Frequent late events are the usual reason to give up, so those are looked for first.
+        if not all(starmap(lt, pairwise(map(itemgetter("time"), events[:FEWEST_ALIKE])))):
             return False
         stamps, values = list(map(itemgetter("time"), events)), list(map(itemgetter("value"), events))
     except (KeyError, TypeError, IndexError, ValueError):
@@ -82,7 +82,7 @@ def run_alike(ledger: Ledger, events: Sequence[Any], sheet: Sheet) -> bool:
     flat = list(chain.from_iterable(values))
     if set(map(len, values)) != {size} or set(map(type, flat)) != {float}:
         return False
-    numbers, given = np.array(flat), np.array(stamps)
+    numbers, given = np.fromiter(flat, float, len(flat)), np.array(stamps)
     # NumPy would round a large integer that stands beside a float.
     exact = given.dtype.kind == "i" or (given.dtype.kind == "f" and np.abs(given).max() < 2**49)
     times = all_to_nanoseconds(given, blueprint.unit) if exact and np.isfinite(numbers).all() else None

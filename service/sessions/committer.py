@@ -29,7 +29,7 @@ class Committer:
         writes: list[Write] = []
         writers, checks = [], []
         for index, (session, ledger) in enumerate(held):
-            if (write := session.changes(ledger)) is not None:
+            if (write := session.changes(ledger, self._store.shared)) is not None:
                 writes.append(write)
                 writers.append(index)
             elif self._store.shared and session.head:
@@ -45,6 +45,9 @@ class Committer:
             if isinstance(head, int):
                 changed = bool(ledger.journal)
                 session.stored(ledger, write, head)
+                if ledger.replayed:
+                    metrics.REPLAYED.inc(ledger.replayed)
+                    ledger.replayed = 0
                 if changed and self._hub.watched:
                     self._hub.publish(session, ledger)
                 if session.snapshot_due(ledger):

@@ -65,20 +65,13 @@ def advance_together(jobs: Iterable[tuple[Job, Ledger]]) -> None:
 
 def count(jobs: list[Job]) -> None:
     """Add finished jobs to the metrics."""
-    applied = replayed = 0
+    applied = 0
     for job in jobs:
         for result in job.results if job.error is None else job.answers():
-            if isinstance(result, bytes):
-                applied += 1
-                continue
-            if (status := result["status"]) == "applied":
+            if isinstance(result, bytes) or result["status"] == "applied":
                 applied += 1
             else:
-                metrics.STATUSES[status].inc()
-                if status == "refused":
+                metrics.STATUSES[result["status"]].inc()
+                if result["status"] == "refused":
                     metrics.REFUSALS.labels(result["error"]["code"]).inc()
-            if "replayed" in result:
-                replayed += result["replayed"]
     metrics.STATUSES["applied"].inc(applied)
-    if replayed:
-        metrics.REPLAYED.inc(replayed)

@@ -59,16 +59,19 @@ class Session:
         self.ledger, self.head, ledger.journal = ledger, head, []
         self._jump, self._newest = ledger.admission.refused_jump, ledger.timeline.newest
 
-    def changes(self, ledger: Ledger) -> Write | None:
+    def changes(self, ledger: Ledger, shared: bool) -> Write | None:
         """What stores the ledger's new events, if there is anything to store."""
         if not ledger.journal and (not self.head or ledger.admission.refused_jump == self._jump):
             return None
         if ledger.timeline.newest != self._newest:
             self.arrived = time()
-        if not self.head:
+        count = len(ledger.journal or ())
+        # A batch that outgrows the window is smaller as a snapshot. But in a `shared` store, a replica that
+        # loses a race must not have written blocks. And only the usual snapshots apply `keep`.
+        if not self.head or (count > ledger.full and not shared and ledger.blueprint.keep is None):
             return self.snapshot(ledger)
         self.records += 1
-        self.events += len(ledger.journal or ())
+        self.events += count
         return Write(self.key, self.head, records.encode_events(ledger, self.arrived))
 
     def snapshot_due(self, ledger: Ledger) -> bool:
