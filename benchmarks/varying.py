@@ -83,5 +83,5 @@ def measure(scale: float, rounds: int) -> list[Figure]:
     peer = f"FilterPy with `solve_ivp` ({method}, rtol {tolerance:g})"
     return [
         compare("Time-varying `update_many`", peer, batch, theirs, 30, 2 * ACCURACY),
-        compare("Time-varying `update`", peer, single, theirs, 30, 2 * ACCURACY),
+        compare("Time-varying `update`", peer, single, theirs, None, 2 * ACCURACY),
     ]

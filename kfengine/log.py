@@ -81,9 +81,10 @@ class EventLog:
         return Entry(time, seq, Event(stamp, kind, sensor, numbers, *self.notes.get(seq, _NO_NOTE)))
 
     def _reserve(self, events: int, numbers: int) -> None:
-        if self.length + events > len(self.rows):
+        if growing := self.length + events > len(self.rows):
             self.rows, self.moved = grown(self.rows, self.length + events), True
-        if self.used + numbers >= len(self.pool):
+        # Each move costs a new cursor, so a pool that would fill before the new rows do moves with them.
+        if self.used + numbers >= len(self.pool) or (growing and 2 * self.used >= len(self.pool)):
             self.pool, self.moved = grown(self.pool, self.used + numbers + 1), True
         # Packing into the arrays' memory is several times quicker than NumPy's assignment of a few numbers.
         self._row_bytes, self._pool_bytes = self.rows.data, self.pool.data

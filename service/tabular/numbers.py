@@ -10,7 +10,8 @@ from kfengine import InvalidError
 from kfengine.kernels.jit import Floats
 from service.tabular.table import MISSING, Cells, Table
 
-_TIDY = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \u00a0\u202f\u2009'’"))
+_FULL_WIDTH = {chr(ord(character) + 0xFEE0): character for character in "0123456789+-.,"}
+_TIDY = str.maketrans(_FULL_WIDTH | {"−": "-", "–": "-"} | dict.fromkeys(" \u00a0\u202f\u2009'’"))
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+").fullmatch for mark in ",."}
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII).fullmatch
 

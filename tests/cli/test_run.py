@@ -155,6 +155,7 @@ def test_what_is_no_table_gets_one_clear_error(tmp_path, content):
         ("station,level\nBonn,NA\nBonn,6\nBonn,6\n", "Füllhöhe", ["", "6.0", "6.0"]),
         ("t,füllhöhe,temp\n1,5,20\n2,ERR,21\n3,ERR,22\n", "Füllhöhe", ["5.0", "", ""]),
         ("time,x\n[ms],[m]\n1000,5\n", "Füllhöhe", ["5.0"]),
+        ("t,x\n1,－１２．５\n", "Füllhöhe", ["-12.5"]),
         ("id,x\n7,5\n7,5\n9,5\n", "time", ["0", "1", "2"]),
         ("time,x\n23:59:59,1\n00:00:01,2\n", "time", ["1970-01-01T23:59:59Z", "1970-01-02T00:00:01Z"]),
         ("date,x\n202512,1\n202601,2\n", "time", ["2025-12-01", "2026-01-01"]),

@@ -43,6 +43,21 @@ def test_a_session_that_keeps_leaving_memory_answers_as_one_that_stays(tmp_path)
         assert [item["state"] for item in boat.history(smooth=True, segment=0)] == smoothed
 
 
+def test_a_batch_larger_than_the_window_survives_a_kill(tmp_path):
+    events, kf = (
+        [{"time": time - 2.5 * (time % 7 == 3), "value": time / 7} for time in range(9000)],
+        kfengine.Filter(WALK),
+    )
+    with Server(tmp_path) as server, client(server.url) as http:
+        remote = named(http, "a", WALK)
+        for batch in (events[:10], events[10:]):
+            assert remote.send(batch) == plain(kf.apply_all(batch))
+        assert server.metric("kfengine_replayed_events_total") == 2 * len(events[3::7])
+        server.kill()
+        server.start()
+        assert [item["state"] for item in remote.history(limit=5000)] == kf.history().states.tolist()
+
+
 def test_keep_frees_the_disk(tmp_path):
     with Server(tmp_path) as server, client(server.url) as http:
         remote = named(http, "a", WALK | {"keep": 100, "rewind": 10})
