@@ -15,6 +15,7 @@ from websockets.asyncio.client import connect
 from benchmarks.comparison import Figure, at_most
 from benchmarks.processes import Running, service
 from benchmarks.workload import SPEC
+from kfengine.timeline import BLOCK
 
 SECONDS, WORKERS, STEADY = 600, 6, 400
 _BAD = [
@@ -85,13 +86,24 @@ class _Soak:
         async with connect(
             f"{self._server.sockets}/v1/stream?template=steady&covariance=none", proxy=None
         ) as stream:
+            # A log fills and is cut in cycles of a block, so the sessions begin at every point of the cycle.
+            earlier = [k * BLOCK // STEADY for k in range(STEADY)]
+            for k, size in enumerate(earlier):
+                past = [
+                    {"session": f"s{k}", "time": time / BLOCK, "value": [1, 2, 3]} for time in range(size)
+                ]
+                await stream.send(json.dumps(past))
+                self.acknowledged += len(json.loads(await stream.recv()))
             for time in count(1):
                 await stream.send(
                     json.dumps(
                         [{"session": f"s{k}", "time": time, "value": [1, 2, 3]} for k in range(STEADY)]
                     )
                 )
-                self.lost += sum(result.get("seq") != time for result in json.loads(await stream.recv()))
+                self.lost += sum(
+                    result.get("seq") != size + time
+                    for size, result in zip(earlier, json.loads(await stream.recv()), strict=True)
+                )
                 self.acknowledged += STEADY
                 if monotonic() > self._end:
                     return
