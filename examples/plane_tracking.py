@@ -48,7 +48,7 @@ def plot(truth: np.ndarray, readings: np.ndarray, run: kfengine.Run, bands: np.n
 
 
 def main(picture: str = "plane_tracking.png") -> None:
-    simulation = kfengine.simulate(SPEC, steps=50, seed=1)
+    simulation = kfengine.simulate(SPEC, steps=100, seed=1)
     truth = np.asarray(simulation["states"])
     readings = np.array([event["value"] for event in simulation["events"]])
 
@@ -58,6 +58,10 @@ def main(picture: str = "plane_tracking.png") -> None:
     bands = 2 * np.sqrt(run.covariances.diagonal(axis1=1, axis2=2))
     print(f"RMS position error of the readings: {np.sqrt(np.mean((readings - truth[:, ::2]) ** 2)):.2f} m")
     print(f"RMS position error of the estimate: {np.sqrt(np.mean(errors[:, ::2] ** 2)):.2f} m")
+    # The target swerves about as much as the readings err, so the filter's main gain is the velocity.
+    differences = np.diff(readings, axis=0) - truth[1:, 1::2]
+    print(f"RMS velocity error of differences:  {np.sqrt(np.mean(differences**2)):.2f} m/s")
+    print(f"RMS velocity error of the estimate: {np.sqrt(np.mean(errors[1:, 1::2] ** 2)):.2f} m/s")
     print(f"Errors inside the band: {np.mean(np.abs(errors) <= bands):.0%} (95% expected)")
 
     plot(truth, readings, run, bands).savefig(picture, dpi=110)

@@ -97,4 +97,4 @@ def _answer(ledger: Ledger, event: Event | Error, raw: Any, sheet: Sheet, hurrie
         ledger.archive.hurried = False
     if replayed and row is not None:
         return sheet.add_late(row, seq, (ledger.timeline.newest, *event), ledger.timeline.origin, replayed)
-    return sheet.add(_result(ledger, event, outcome).to_json(sheet.form.covariance))
+    return sheet.add(_result(ledger, event, outcome)._document(sheet.form.covariance))

@@ -17,7 +17,7 @@ from kfengine.kernels.jit import bind
 from kfengine.kernels.run import run_reading
 from kfengine.ledger import Ledger
 from kfengine.limits import DEFAULT_LIMITS, Limits
-from kfengine.results import CovarianceForm, Details, Estimate, Result, Run, Views, check_form
+from kfengine.results import CovarianceForm, Details, Estimate, Result, Run, Views, check_form, listed
 from kfengine.spec.schema import Spec
 from kfengine.tables import apply_table
 
@@ -173,7 +173,7 @@ class Filter:
     def apply_all(self, events: Sequence[Any], covariance: CovarianceForm = "full") -> list[dict[str, Any]]:
         """Apply events in order, and answer each as the service does: a refusal is a result, not an error."""
         check_form(covariance)
-        return apply_all(self._ledger, events, Form(covariance))
+        return list(map(listed, apply_all(self._ledger, events, Form(covariance))))
 
     def estimate(self, time: Any = None, *, smooth: bool = False, segment: int | None = None) -> Estimate:
         """The estimate at the newest time, predicted to a later one, or at an earlier one.

@@ -34,6 +34,13 @@ def check_form(form: str) -> None:
         raise InvalidError(f"covariance is full, diagonal or none, not {form!r}.", "covariance")
 
 
+def listed(document: dict[str, Any]) -> dict[str, Any]:
+    """With its covariance as lists. On its way to the wire that stays an array, which is far smaller."""
+    if "covariance" in document:
+        document["covariance"] = document["covariance"].tolist()
+    return document
+
+
 class Columns(NamedTuple):
     """Where things are in a row of the kernel's output. `geodetic` has the east, north and up states."""
 
@@ -193,8 +200,11 @@ class Estimate:
         return self._columns.position(self._row, self._origin)
 
     def to_json(self, covariance: CovarianceForm = "full") -> dict[str, Any]:
-        """As the service sends it, except that a full covariance stays an array."""
-        return self._describe({"seq": self.seq, "time": self.time}, 0, covariance)
+        """As the service sends it."""
+        return listed(self._document(covariance))
+
+    def _document(self, form: CovarianceForm) -> dict[str, Any]:
+        return self._describe({"seq": self.seq, "time": self.time}, 0, form)
 
     def _describe(self, document: dict[str, Any], size: int, form: str) -> dict[str, Any]:
         check_form(form)
@@ -266,11 +276,11 @@ class Result(Estimate):
         """The reading less its prediction, with NaN for a missing component."""
         return None if self.nis is None else self._row[INNOVATION : INNOVATION + self._details.size]
 
-    def to_json(self, covariance: CovarianceForm = "full") -> dict[str, Any]:
+    def _document(self, form: CovarianceForm) -> dict[str, Any]:
         document: dict[str, Any] = {"seq": self.seq, "status": self.status}
         # Retracting the only event leaves no estimate.
         if not np.isnan(self._row[self._columns.state.start]):
-            document = self._describe(document | {"time": self.time}, self._details.size, covariance)
+            document = self._describe(document | {"time": self.time}, self._details.size, form)
         if self.replayed:
             document["replayed"] = self.replayed
         if self.id is not None:

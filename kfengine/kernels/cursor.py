@@ -23,8 +23,9 @@ Indices = Annotated[Ints, types.int64[::1]]
 Table = Annotated[Ints, types.int64[:, ::1]]
 Count = Annotated[int, types.int64]
 
-# The integrator's twelve slopes, then its trial, the two estimates of its error, and its starting point.
-TRIAL, FINE, COARSE, START, STAGES = range(12, 17)
+# The integrator's twelve slopes, then its trial, the two estimates of its error, its starting point, and the
+# diffuse directions that are set aside meanwhile.
+TRIAL, FINE, COARSE, START, ASIDE, STAGES = range(12, 18)
 # Rows of `terms`.
 MEAN, POINT, HQ, HF, REACH, VARIANCE, STD, Q_STD, J_STD, CENTRE, SHIFT, TERMS = range(12)
 

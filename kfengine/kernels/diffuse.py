@@ -62,11 +62,8 @@ def steady_unknown(c: Cursor, h: Floats, s: float) -> None:
 
 
 @inner
-def fix_unknown(c: Cursor, h: Floats) -> bool:
-    """If the unit-noise reading hᵀx sees an unknown direction, spend it on that, and leave K in `gain`."""
-    D, L, K, M = c.D, c.L, c.gain, c.wide
-    n, rank = D.shape[0], int(c.rank[0])
-    # Rotate the columns until the reading sees only one.
+def isolate(D: Floats, n: int, rank: int, h: Floats) -> tuple[int, float]:
+    """Rotate D's columns until hᵀ sees the first n rows of only one. Returns it, or -1, and what h sees."""
     seen, g = -1, 0.0
     for j in range(rank):
         total, magnitude = 0.0, 0.0
@@ -80,10 +77,19 @@ def fix_unknown(c: Cursor, h: Floats) -> bool:
             continue
         r = math.hypot(g, total)
         cosine, sine, g = g / r, total / r, r
-        for i in range(n):
+        for i in range(len(D)):
             a, b = D[i, seen], D[i, j]
             D[i, seen] = cosine * a + sine * b
             D[i, j] = cleaned(cosine * b - sine * a, abs(cosine * b) + abs(sine * a))
+    return seen, g
+
+
+@inner
+def fix_unknown(c: Cursor, h: Floats) -> bool:
+    """If the unit-noise reading hᵀx sees an unknown direction, spend it on that, and leave K in `gain`."""
+    D, L, K, M = c.D, c.L, c.gain, c.wide
+    n, rank = D.shape[0], int(c.rank[0])
+    seen, g = isolate(D, n, rank, h)
     if seen < 0:
         return False
     for i in range(n):

@@ -68,6 +68,15 @@ def _weigh(c: Cursor, first: Floats, readings: Floats, g: Floats, value: float) 
 
 
 @inner
+def _whiten_held(c: Cursor, sensor: int, t: float) -> int:
+    """How many components the sensor holds. They are left in `H` and `residual`."""
+    at = c.sensors[sensor, HOLD_AT]
+    if at == SAMPLED or c.held[at] <= 0.0:
+        return 0
+    return whiten(c, sensor, t, MEASUREMENT, c.held[at + 1 :], c.x, c.unreported, False)[1]
+
+
+@inner
 def _shortest(c: Cursor, t: float, h: float, step: Floats, readings: Floats) -> None:
     n, half, first = c.n, c.steps[0], view(c.stages, FIRST, c.n, 2 * c.n + 2)
     continuous_step(c, 0.5 * h)
@@ -82,13 +91,10 @@ def _shortest(c: Cursor, t: float, h: float, step: Floats, readings: Floats) -> 
     assign(step, first)
     set_diagonal(readings, 0.0)
     for sensor in range(len(c.sensors)):
-        at = c.sensors[sensor, HOLD_AT]
-        if at != SAMPLED and c.held[at] > 0.0:
-            kind, value = MEASUREMENT, c.held[at + 1 :]
-            for m in range(whiten(c, sensor, t, kind, value, c.x, c.unreported, False)[1]):
-                for j in range(n):
-                    c.H[m, j] *= math.sqrt(h)
-                _weigh(c, first, readings, c.H[m], c.residual[m] * math.sqrt(h))
+        for m in range(_whiten_held(c, sensor, t)):
+            for j in range(n):
+                c.H[m, j] *= math.sqrt(h)
+            _weigh(c, first, readings, c.H[m], c.residual[m] * math.sqrt(h))
     extend(c, first, step, view(c.stages, SCRATCH, n, 2 * n + 2))
     assign(first, step)
 
@@ -155,6 +161,22 @@ def _advance(c: Cursor, step: Floats, readings: Floats) -> bool:
             return False
     spread(c, step)
     return True
+
+
+@inner
+def is_lopsided(c: Cursor, t: float) -> bool:
+    """Whether one held component says so much less of a state than another that their sum would lose it."""
+    n, least, most = c.n, c.terms[HQ], c.terms[HF]
+    for j in range(n):
+        least[j], most[j] = math.inf, 0.0
+    for sensor in range(len(c.sensors)):
+        for m in range(_whiten_held(c, sensor, t)):
+            for j in range(n):
+                if c.H[m, j] != 0.0:
+                    least[j], most[j] = min(least[j], abs(c.H[m, j])), max(most[j], abs(c.H[m, j]))
+                    if most[j] ** 2 > MAGNIFIED * least[j] ** 2:
+                        return True
+    return False
 
 
 @inner

@@ -20,7 +20,7 @@ from kfengine.kernels.cursor import (
     VARIANCE,
     Cursor,
 )
-from kfengine.kernels.doubling import hold
+from kfengine.kernels.doubling import hold, is_lopsided
 from kfengine.kernels.factors import set_diagonal, square_root
 from kfengine.kernels.jit import Floats, inlined, inner
 from kfengine.kernels.lanes import LANES, copy, fused, load, mix, splat, store, times, view
@@ -228,6 +228,9 @@ def integrate(c: Cursor, position: int, t: float, span: float, holding: bool, wo
             # An angle's innovation may wrap on the way, which is not linear.
             for j in range(c.sensors[sensor, SIZE]):
                 constant = constant and c.turns[sensor, j] == 0.0
+    constant = constant and not direct
+    if constant and is_lopsided(c, t):
+        return hold(c, t, span, work)
     tape = len(c.code) * (10 + (n * (20 if mode == POINTS else 2) if nonlinear or direct else 0))
     cost = 12 * (2 * max(n, q) ** 3 + tape + 200 + len(c.held) * (5 * n * n + c.sizes[WIDEST] ** 2))
     # Error control cannot see a pulse that falls between all of a step's samples, so steps stay short.
@@ -238,7 +241,7 @@ def integrate(c: Cursor, position: int, t: float, span: float, holding: bool, wo
     spread_noise(c)
     _begin(c, width, mode, direct)
     while done < span:
-        if constant and not direct and (span - done) > MOST_STEPS * h:
+        if constant and span - done > MOST_STEPS * h:
             return hold(c, t + done, span - done, work)
         work -= cost
         if work < 0:

@@ -33,11 +33,13 @@ from kfengine.kernels.layout import (
     SIZE,
     STAMP,
     TIME,
+    TIMED,
     VARYING,
 )
 from kfengine.kernels.predict import note_step, predict
 from kfengine.kernels.report import LARGEST, report
 from kfengine.kernels.stamps import nanoseconds
+from kfengine.kernels.unseen import set_aside, take_back
 
 
 @inlined
@@ -58,7 +60,10 @@ def _propagate(c: Cursor, position: int, t: float, gap: float) -> int:
             if at != SAMPLED and held[at] > 0.0:
                 span, holding = min(span, held[at]), True
         if not sizes[DISCRETE] and (holding or sizes[VARYING] or sizes[NONLINEAR]):
+            unseen = set_aside(c) if holding and c.rank[0] > 0 and not sizes[TIMED] else 0
             status, work = integrate(c, position, t, span / 1e9, holding, work)
+            if unseen:
+                take_back(c, unseen, span / 1e9)
         else:
             if sizes[DISCRETE]:
                 count = int(min(max(gap / c.matrices[SCALARS, 0, 0] + 0.5, 1.0), 9e18))

@@ -215,6 +215,10 @@ def pack(spec: Spec, system: Augmented, limits: Limits) -> tuple[layout.Model, l
     needs_time = [source.field for program in (clockwork, *timed) for source in program.sources]
     nonlinear, varying = bool(derivatives.outputs), bool((targets[:, 1] <= layout.NOISE).any())
     curved = table[:, layout.CURVED].astype(bool)
+    holds_vary = any(
+        sensor.continuous and (table[sensor.index, layout.SENSOR_VARIES] or measures[sensor.index] in timed)
+        for sensor in system.sensors.values()
+    )
     if spec.method == "ukf" and holds and (nonlinear or curved.any()):
         raise UnsupportedError('The unscented filter takes no continuous sensor. Use "ekf".', "method")
     series, depth = _series(matrices, n, p, q, system.step, not (nonlinear or varying))
@@ -230,7 +234,7 @@ def pack(spec: Spec, system: Augmented, limits: Limits) -> tuple[layout.Model, l
         layout.NOISE_VARIES: any(
             index in (layout.NOISE_GAIN, layout.NOISE) for index in targets[:, 1].tolist()
         ),
-        layout.TIMED: varying or derivatives in timed or bool(holds and needs_time),
+        layout.TIMED: varying or derivatives in timed or holds_vary,
         layout.NONLINEAR: nonlinear,
         layout.UNSCENTED: spec.method == "ukf",
         layout.GATED: np.isfinite(gates).any(),

@@ -33,6 +33,9 @@ async def send_fleet_events(
         for error in map(error_of, results):
             if error["code"] == "unavailable":
                 return problem(error)
+            # Here the session is part of the event, and not what the path names.
+            if error["code"] == "unknown_session" and not isinstance(body, list):
+                return problem(error, 422)
     return answer(body, results)
 
 

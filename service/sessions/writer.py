@@ -12,7 +12,7 @@ from kfengine import Error, InvalidError, TooCostlyError
 from kfengine.answers import Answer, labelled
 from kfengine.batches import refusal
 from kfengine.ledger import Ledger
-from service.errors import UnavailableError
+from service.errors import UnavailableError, UnknownSessionError
 from service.sessions.catalog import Catalog, bad_id, contended
 from service.sessions.committer import Committer
 from service.sessions.job import Job, advance_together, count
@@ -55,6 +55,9 @@ class Writer:
                 )
                 places.append(refusal(absent if id is None else bad_id(id, "session"), event))
         await self.write_all(list(jobs.values()))
+        for job in jobs.values():
+            if isinstance(job.error, UnknownSessionError):
+                job.error = UnknownSessionError(job.error.detail, "session")
         results: list[Answer] = []
         for place in places:
             if isinstance(place, dict):

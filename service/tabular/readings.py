@@ -1,5 +1,6 @@
 """Which column is what, and the readings that result."""
 
+import shlex
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -82,17 +83,22 @@ class Readings:
         }
 
 
-def _correct_fixes(table: Table, free: list[int], fixes: Floats, columns: list[int]) -> None:
-    """Apply any columns of hemispheres, and refuse the 0, 0 that receivers give before they have a fix."""
-    for k, letters in enumerate(({"N", "S"}, {"E", "W"})):
-        for i in [
-            i
-            for i in free
-            if {cell.upper() for cell in sample(table.columns[i])} in (letters, *({x} for x in letters))
-        ][:1]:
-            fixes[:, k] = np.where(
-                np.strings.upper(table.columns[i]) == "SW"[k], -np.abs(fixes[:, k]), fixes[:, k]
-            )
+def _hemispheres(table: Table, free: list[int]) -> dict[int, int]:
+    """The column of N and S under 0, and that of E and W under 1, where there are any."""
+    found: dict[int, int] = {}
+    for i in free:
+        cells = {cell.upper() for cell in sample(table.columns[i])}
+        for k, letters in enumerate(({"N", "S"}, {"E", "W"})):
+            if cells and cells <= letters:
+                found.setdefault(k, i)
+    return found
+
+
+def _correct_fixes(table: Table, hemispheres: dict[int, int], fixes: Floats, columns: list[int]) -> None:
+    """Apply the hemispheres, and refuse the 0, 0 that receivers give before they have a fix."""
+    for k, i in hemispheres.items():
+        negative = np.strings.upper(table.columns[i]) == "SW"[k]
+        fixes[:, k] = np.where(negative, -np.abs(fixes[:, k]), fixes[:, k])
     if (np.abs(fixes) > 1).any(axis=1).sum() > (zero := (fixes == 0).all(axis=1)).sum() / 100:
         table.fault(zero, columns[0], "a fix, with a longitude of 0 as well")
 
@@ -142,16 +148,22 @@ def read_readings(table: Table, choices: Choices, spec: Spec | None, say: Say) -
     free = [i for i in free if i not in clock]
     layout, geodetic = value_columns(table, free, choices.values, spec)
     used = list(dict.fromkeys(i for columns in layout.values() for i in columns))
-    if geodetic and spec is None and "std" not in given:
-        for i in [i for i in free if is_accuracy(names[i]) and is_numeric(table.columns[i])][:1]:
-            given["std"] = i
+    hemispheres = _hemispheres(table, free) if geodetic else {}
+    accuracy = [i for i in free if geodetic and is_accuracy(names[i]) and is_numeric(table.columns[i])]
+    if accuracy and "std" not in given:
+        option = f"--std {shlex.quote(names[accuracy[0]])}"
+        if spec is None:
+            given["std"] = accuracy[0]
+            say(f"To repeat this run with --spec, give {option} too.")
+        else:
+            say(f"The spec's noise is used. For each fix's own, give {option}.")
     say(
         f"Values: {', '.join(names[i] for i in used)}"
         + (f", each with its deviation from {names[given['std']]}." if "std" in given else ".")
     )
     for name, columns in layout.items() if len(layout) > 1 else ():
         say(f"The sensor {name} reads {', '.join(names[i] for i in columns)}.")
-    if unused := [i for i in free if i not in used and i not in given.values()]:
+    if unused := [i for i in free if i not in (*used, *given.values(), *hemispheres.values())]:
         ids = [
             names[i]
             for i in unused
@@ -174,7 +186,7 @@ def read_readings(table: Table, choices: Choices, spec: Spec | None, say: Say) -
         for k, i in enumerate(layout.get(name) or layout.get(None) or []):
             values[rows, k] = numbers[i][rows]
     if geodetic:
-        _correct_fixes(table, free, values[:, :2], used)
+        _correct_fixes(table, hemispheres, values[:, :2], used)
     std = read_numbers(table, given["std"], choices.decimal) if "std" in given else None
     groups = Labels.of(table.columns[given["by"]] if "by" in given else None, count)
     # Ties go by content, so that the order of the file's rows does not matter. Rows with no time come last.

@@ -61,12 +61,15 @@ def read_text(path: Path, say: Say, encoding: str | None = None) -> str:
     # Files that were joined have marks in the middle, and old ones may end in a control character.
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
-        raise InvalidError(f"{name} is not text. Save it as CSV, TSV or JSON Lines.")
+        raise InvalidError(f"{name} is not text. Save it as plain text in UTF-8.")
     return text
 
 
 def _unmarked(data: bytes) -> str | None:
-    """UTF-16 without a mark shows in its zero bytes."""
+    """UTF-16 and UTF-32 without a mark show in their zero bytes."""
+    for order, high in (("le", data[3:4000:4] + data[2:4000:4]), ("be", data[:4000:4] + data[1:4000:4])):
+        if high.count(0) > 0.95 * len(high):
+            return f"utf-32-{order}"
     even, odd = data[:4000:2].count(0), data[1:4000:2].count(0)
     return None if max(even, odd) <= len(data[:4000]) / 8 else "utf-16-le" if odd > even else "utf-16-be"
 

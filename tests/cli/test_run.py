@@ -57,6 +57,8 @@ VARIANTS = {
     "tabs": table(delimiter="\t"),
     "spaces": table(delimiter="   ", absent="NA"),
     "semicolons and commas": table("%d.%m.%Y", comma, ";"),
+    "bare UTF-32": table().encode("utf-32-le"),
+    "bare UTF-32, big end first": table().encode("utf-32-be"),
     "declared": "sep=;\n" + table(delimiter=";"),
     "quoted commas": table(number=lambda x: f'"{comma(x)}"'),
     "thousands": table(number='"{:,}"'.format),
@@ -273,3 +275,17 @@ def test_public_recordings_need_no_spec(tmp_path, data, path, options, count, st
     assert sum(row["status"] == "applied" for row in rows) > 0.99 * count
     assert state != "longitude" or all(float(row[state]) == last for row in rows)
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_hemispheres_and_accuracies_are_used_and_said_to_be(tmp_path):
+    content = "time,lat,ns,lon,ew,accuracy\n" + "".join(
+        f"{k},{50 + k % 3 / 1e5},S,1,W,5\n" for k in range(30)
+    )
+    first = invoke(tmp_path, content, spec=None)
+    assert "Not used" not in first.stderr and "--std accuracy" in first.stderr
+    assert (float(rows_of(first)[0]["latitude"]), float(rows_of(first)[0]["longitude"])) == pytest.approx(
+        (-50, -1)
+    )
+    spec = json.loads(invoke(tmp_path, content, name="fit", spec=None).stdout)
+    assert "--std accuracy" in invoke(tmp_path, content, spec=spec).stderr
+    assert invoke(tmp_path, content, "--std", "accuracy", spec=spec).stdout == first.stdout

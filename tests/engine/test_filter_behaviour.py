@@ -1,6 +1,7 @@
 """The Python API: time, order, resends and refusals."""
 
 import copy
+import json
 
 import numpy as np
 import orjson
@@ -197,3 +198,10 @@ def test_a_spoiled_event_applies_or_changes_nothing(event):
             assert dumped(kf.estimate().to_json()) == before
         else:
             assert np.isfinite(result["covariance"]).all(), bad
+
+
+def test_documents_are_plain_json():
+    kf = fed([0, 1])
+    documents = [kf.update(2, [1, 1]).to_json(), kf.estimate(3).to_json()]
+    documents += kf.apply_all([{"time": time, "value": [1, 1]} for time in (4, 3.5, 4)])
+    assert json.loads(json.dumps(documents)) == documents

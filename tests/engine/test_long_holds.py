@@ -113,3 +113,46 @@ def test_what_the_sensor_cannot_see_stays_undetermined(name, left):
 def test_a_hold_that_doubles_cannot_follow_is_refused(A, H, error):
     with pytest.raises(error):
         holding(A, 1, H, 1e-12, 3, ([1, 1], 1)).estimate(1e8 if error is TooCostlyError else 1e3)
+
+
+@pytest.mark.parametrize("prior", [2, 1e12])
+def test_a_faint_reading_counts_beside_a_sharp_one(prior):
+    zero, H, R, z = np.zeros((2, 2)), [[1, 1], [1, -1]], [1e-12, 1e3], [1, 2]
+    expected = exact(zero, [0, 0], zero, H, np.diag(R), z, [0, 0], prior * np.eye(2), 1e4)
+    assert_matches(holding(zero, 0, H, R, z, ([0, 0], prior)).estimate(1e4), *expected, 1e-8)
+
+
+HIDDEN = {
+    "inflow and outflow": ([[0, 0, 0], [1, 0, -1], [0, 0, 0]], [1, 1, 1], [[0, 1, 0]], ["x0", "x2"]),
+    "two springs": ([[0, 1, 0], [-1, 0, 1], [0, -1, 0]], [1, 1, 1], [[0, 1, 0]], ["x0", "x2"]),
+    "offset": ([[0, 1, 0], [0, 0, 0], [0, 0, 0]], [0, 1, 0], [[1, 0, 1]], ["x0", "x2"]),
+    "drift of both": ([[0, 0, 1], [0, 0, 1], [0, 0, 0]], [1, 2, 1], [[0.3, -0.3, 0]], ["x0", "x1", "x2"]),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+@pytest.mark.parametrize("span", [0.05, 10, 1000])
+def test_an_unobservable_direction_is_never_taken_for_known(name, span):
+    A, W, H, hidden = HIDDEN[name]
+    kf, x, P, h = holding(A, W, H, 0.01, 1), np.zeros(3), 1e40 * np.eye(3), np.array(H[0])
+    for k in range(1, 6):
+        assert kf.update(k * span, 2).undetermined == hidden
+    # The readings are 1 and then 2. After many time constants, only the last shows.
+    x, P = exact(A, np.zeros(3), np.diag(W), H, [[0.01]], [2], x, P, 4 * span)
+    estimate = kf.estimate()
+    assert abs(estimate.state).max() < 1e4
+    if span > 1:
+        assert h @ estimate.state == pytest.approx(h @ x, abs=1e-6)
+        known = [i for i in range(3) if f"x{i}" not in hidden]
+        np.testing.assert_allclose(estimate.covariance[known, known], P[known, known], rtol=1e-7)
+
+
+def test_a_sampled_sensor_that_varies_does_not_slow_a_hold():
+    model = {"type": "random_walk", "axes": ["a"], "noise_density": 1}
+    sensors = {
+        "held": {"observes": ["a"], "noise_density": 1e-6, "max_hold": 1e9},
+        "spot": {"observes": ["a"], "std": "1 + t/50"},
+    }
+    kf = Filter({"model": model, "sensors": sensors, "initial": {"time": 0, "state": [0], "covariance": 1}})
+    kf.update(0, 1, "held")
+    assert_matches(kf.estimate(100), np.array([1]), np.array([[1e-3]]), 1e-9)

@@ -28,7 +28,8 @@ def test_a_fleet_batch_is_answered_in_order_and_refusals_create_nothing(server):
     events += [{"session": "fleet.bad", "value": [1, 2]}, {"value": 1}, {"session": "no good", "value": 1}, 7]
     with client(server) as http:
         http.put("/v1/templates/fleet", json=WALK)
-        assert http.post("/v1/events", json=events[0]).json()["code"] == "unknown_session"
+        refused = http.post("/v1/events", json=events[0]).json()
+        assert (refused["status"], refused["code"], refused["field"]) == (422, "unknown_session", "session")
         results = http.post("/v1/events?template=fleet", json=events).json()
         assert [(result["session"], result["seq"]) for result in results[:4]] == [
             (f"fleet.{k % 2}", k // 2 + 1) for k in range(4)
