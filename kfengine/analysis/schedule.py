@@ -31,10 +31,15 @@ def gain_schedule(
     first = 0 if update_first else 1
     offsets, stamps = sample_times(spec, interval, range(first, first + steps))
     kf = Filter(_from_zero(spec), shared_work(limits, steps))
+
+    def read(time: int, value: list[float] | None, sensor: str) -> Estimate:
+        # Not `update`, whose kernel a server has not compiled.
+        return kf.apply({"time": time, "value": value, "sensor": sensor})
+
     # Without a prior, the first event is what starts the clock and a discrete model's grid.
-    kf.update(0, None, sensors[0].name)
+    read(0, None, sensors[0].name)
     for sensor in held:
-        kf.update(0, [0.0] * sensor.size, sensor.name)
+        read(0, [0.0] * sensor.size, sensor.name)
     fixed = {} if system.varying else {s.name: _weights(system, s, 0.0) for s in sensors}
 
     def gain(estimate: Estimate, group: Sequence[Sensor], t: float) -> Floats | None:
@@ -53,9 +58,9 @@ def gain_schedule(
     for offset, stamp in zip(offsets, stamps, strict=True):
         t, entry = offset / 1e9, dict[str, Any](time=stamp)
         try:
-            before = after = kf.update(offset, nothing_new, carrier.name)
+            before = after = read(offset, nothing_new, carrier.name)
             for sensor in sampled:
-                after = kf.update(offset, [0.0] * sensor.size, sensor.name)
+                after = read(offset, [0.0] * sensor.size, sensor.name)
             if sampled:
                 entry["predicted_covariance"] = before.covariance.copy()
                 entry["updated_covariance"] = after.covariance.copy()
