@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import kfengine
-from service.errors import UnavailableError
-from service.sessions import Service
-from service.sessions.job import Job
+
+from .errors import UnavailableError
+from .sessions import Service
+from .sessions.job import Job
 
 # Seconds of history to begin with, and to keep; and between two sends.
 _PAST, _TICK = 60, 0.1

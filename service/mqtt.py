@@ -18,13 +18,14 @@ from paho.mqtt.enums import CallbackAPIVersion
 from kfengine import Error, InvalidError
 from kfengine.answers import Answer, error_of
 from kfengine.batches import refusal
-from service import tls
-from service.errors import TooLargeError
-from service.sessions import Service
-from service.sessions.catalog import bad_id
-from service.sessions.job import Job
-from service.sessions.session import is_id
-from service.wire import check_batch, decode, encode_results
+
+from . import tls
+from .errors import TooLargeError
+from .sessions import Service
+from .sessions.catalog import bad_id
+from .sessions.job import Job
+from .sessions.session import is_id
+from .wire import check_batch, decode, encode_results
 
 # Messages that may wait here, coming in and going out. More hold up their source.
 _WAITING = 256

@@ -18,7 +18,8 @@ from kfengine.ledger import QUICK_SECONDS, Ledger
 from kfengine.limits import NO_LIMITS, Limits
 from kfengine.log import EventLog
 from kfengine.timeline import Block, Start
-from service.errors import DamagedError
+
+from .errors import DamagedError
 
 SNAPSHOT, EVENTS, BLOCK, TEMPLATE = b"S", b"E", b"B", b"T"
 _ROW = np.dtype(

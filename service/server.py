@@ -14,13 +14,14 @@ from pydantic import SecretStr
 
 import kfengine
 from kfengine.startup import warm_up_batches
-from service import demo, extras, transport
-from service.api.app import create_app
-from service.api.guard import is_loopback
-from service.keys import FILE, made_key
-from service.sessions import Service
-from service.settings import Settings, listed
-from service.store.location import Location
+
+from . import demo, extras, transport
+from .api.app import create_app
+from .api.guard import is_loopback
+from .keys import FILE, made_key
+from .sessions import Service
+from .settings import Settings, listed
+from .store.location import Location
 
 _log = logging.getLogger("kfengine")
 
@@ -66,7 +67,7 @@ def _listen(host: str, port: int) -> socket.socket:
 def _start_feeds(service: Service, options: Options, stack: AsyncExitStack) -> None:
     if options.mqtt:
         extras.require("paho", "mqtt", "--mqtt")
-        from service.mqtt import Bridge
+        from .mqtt import Bridge
 
         bridge = Bridge(service, options.mqtt, options.mqtt_prefix, options.mqtt_template)
         bridge.start()

@@ -10,7 +10,8 @@ import orjson
 
 from kfengine import InvalidError
 from kfengine.answers import Answer
-from service.errors import TooLargeError
+
+from .errors import TooLargeError
 
 # Bytes that take a few milliseconds to read or write.
 _LARGE = 2**19

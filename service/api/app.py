@@ -11,15 +11,16 @@ from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from kfengine import __version__
-from service import metrics, web
-from service.api import design, fleet, queries, rest, streams, watches
-from service.api.documents import complete, described
-from service.api.guard import Guard
-from service.api.http import reply, service_of
-from service.api.problems import handle_errors
-from service.errors import UnavailableError
-from service.sessions import Service
-from service.settings import listed
+
+from .. import metrics, web
+from ..errors import UnavailableError
+from ..sessions import Service
+from ..settings import listed
+from . import design, fleet, queries, rest, streams, watches
+from .documents import complete, described
+from .guard import Guard
+from .http import reply, service_of
+from .problems import handle_errors
 
 operations = APIRouter(tags=["operations"])
 

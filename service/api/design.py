@@ -7,8 +7,9 @@ from fastapi import APIRouter, Request, Response
 
 import kfengine
 from kfengine.spec.fields import suggest
-from service.api.documents import AnalysisRequest, SimulationRequest, described
-from service.api.http import read_body, reply, service_of
+
+from .documents import AnalysisRequest, SimulationRequest, described
+from .http import read_body, reply, service_of
 
 router = APIRouter(prefix="/v1", tags=["design"])
 

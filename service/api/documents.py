@@ -11,7 +11,8 @@ from pydantic import BaseModel, Field, TypeAdapter, create_model
 from kfengine import Spec
 from kfengine.spec.fields import Strict
 from kfengine.spec.schema import InputEvent, MeasurementEvent, ModelEvent, ResetEvent, RetractEvent
-from service.sessions.session import ID_PATTERN
+
+from ..sessions.session import ID_PATTERN
 
 Matrix = list[list[float]]
 

@@ -8,13 +8,14 @@ from fastapi import APIRouter, Request, Response
 from kfengine.answers import error_of
 from kfengine.blueprint import Blueprint
 from kfengine.results import CovarianceForm
-from service.api.documents import described
-from service.api.http import Limit, read_body, reply, service_of
-from service.api.problems import problem
-from service.api.rest import answer
-from service.errors import DamagedError, UnknownTemplateError
-from service.sessions.catalog import TEMPLATES
-from service.wire import check_batch
+
+from ..errors import DamagedError, UnknownTemplateError
+from ..sessions.catalog import TEMPLATES
+from ..wire import check_batch
+from .documents import described
+from .http import Limit, read_body, reply, service_of
+from .problems import problem
+from .rest import answer
 
 router = APIRouter(prefix="/v1", tags=["fleets"])
 

@@ -11,10 +11,11 @@ from urllib.parse import urlsplit
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from kfengine import Error
-from service import metrics
-from service.api.problems import problem
-from service.errors import ForbiddenError, UnauthorizedError, UnavailableError
-from service.settings import Settings, listed
+
+from .. import metrics
+from ..errors import ForbiddenError, UnauthorizedError, UnavailableError
+from ..settings import Settings, listed
+from .problems import problem
 
 _PROBES = frozenset(("/healthz", "/readyz"))
 _PUBLIC = re.compile(r"/(docs|openapi\.json|(static|static-offline-docs)/.*)?").fullmatch

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from kfengine.history import History, Stretch
-from service.spreadsheet import as_text
+
+from ..spreadsheet import as_text
 
 _PLACE = "latitude", "longitude", "altitude"
 

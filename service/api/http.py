@@ -8,9 +8,10 @@ from fastapi import Query, Request, Response
 from starlette.requests import HTTPConnection
 
 from kfengine import InvalidError
-from service.errors import TooLargeError
-from service.sessions import Service
-from service.wire import decode, encode
+
+from ..errors import TooLargeError
+from ..sessions import Service
+from ..wire import decode, encode
 
 _BODY_SECONDS = 120
 Limit = Annotated[int, Query(ge=1, le=1000)]

@@ -11,8 +11,9 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, HTTPConnection
 
 from kfengine import Error, InvalidError
-from service.errors import DamagedError
-from service.wire import encode
+
+from ..errors import DamagedError
+from ..wire import encode
 
 SESSION_DELETED = 4404
 _STATUSES = {

@@ -13,15 +13,16 @@ from kfengine.fitting import fit_history
 from kfengine.health import assess
 from kfengine.history import History, Place, Stretch
 from kfengine.results import CovarianceForm
-from service.api import history_csv
-from service.api.documents import described
-from service.api.guard import require_write
-from service.api.http import Segment, reply, service_of, stamp
-from service.api.problems import problem
-from service.sessions import Service
-from service.sessions.job import Job
-from service.sessions.live import MissingBlockError
-from service.wire import encode
+
+from ..sessions import Service
+from ..sessions.job import Job
+from ..sessions.live import MissingBlockError
+from ..wire import encode
+from . import history_csv
+from .documents import described
+from .guard import require_write
+from .http import Segment, reply, service_of, stamp
+from .problems import problem
 
 router = APIRouter(prefix="/v1/sessions", tags=["queries"])
 # A page ends early rather than hold more numbers than this.

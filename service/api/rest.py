@@ -8,13 +8,14 @@ from fastapi.responses import StreamingResponse
 
 from kfengine.answers import Answer, error_of
 from kfengine.results import CovarianceForm
-from service.api.documents import described
-from service.api.http import Limit, read_body, reply, service_of
-from service.api.problems import problem
-from service.sessions.job import Job
-from service.sessions.live import unknown
-from service.sessions.session import is_id
-from service.wire import check_batch, encode_results, encode_slowly, is_large
+
+from ..sessions.job import Job
+from ..sessions.live import unknown
+from ..sessions.session import is_id
+from ..wire import check_batch, encode_results, encode_slowly, is_large
+from .documents import described
+from .http import Limit, read_body, reply, service_of
+from .problems import problem
 
 router = APIRouter(prefix="/v1/sessions", tags=["sessions"])
 

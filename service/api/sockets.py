@@ -7,7 +7,7 @@ from typing import Any
 
 from fastapi import WebSocket, WebSocketDisconnect
 
-from service.api.problems import SESSION_DELETED
+from .problems import SESSION_DELETED
 
 GONE = WebSocketDisconnect, RuntimeError
 

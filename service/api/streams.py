@@ -11,11 +11,12 @@ from kfengine import Error
 from kfengine.answers import Answer
 from kfengine.batches import refusal
 from kfengine.results import CovarianceForm
-from service.api.http import service_of
-from service.api.sockets import GONE, accept, serve
-from service.errors import UnknownSessionError
-from service.sessions.job import Job
-from service.wire import check_batch, decode, encode_results, encode_slowly, is_large
+
+from ..errors import UnknownSessionError
+from ..sessions.job import Job
+from ..wire import check_batch, decode, encode_results, encode_slowly, is_large
+from .http import service_of
+from .sockets import GONE, accept, serve
 
 router = APIRouter(prefix="/v1")
 

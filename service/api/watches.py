@@ -9,13 +9,14 @@ from fastapi import APIRouter, Query, WebSocket
 from kfengine import Error
 from kfengine.batches import refusal
 from kfengine.results import CovarianceForm
-from service.api.http import service_of
-from service.api.sockets import accept, serve
-from service.errors import DamagedError, UnavailableError, UnknownSessionError
-from service.sessions import Service
-from service.sessions.session import PREFIX
-from service.sessions.watchers import Update, Watcher
-from service.wire import encode
+
+from ..errors import DamagedError, UnavailableError, UnknownSessionError
+from ..sessions import Service
+from ..sessions.session import PREFIX
+from ..sessions.watchers import Update, Watcher
+from ..wire import encode
+from .http import service_of
+from .sockets import accept, serve
 
 router = APIRouter(prefix="/v1")
 _PAGE = 200

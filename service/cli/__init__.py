@@ -2,11 +2,11 @@
 
 import typer
 
-from service.cli.analyze import analyze
-from service.cli.run import fit, run
-from service.cli.serve import serve
-from service.cli.simulate import simulate
-from service.cli.transfer import export, import_
+from .analyze import analyze
+from .run import fit, run
+from .serve import serve
+from .simulate import simulate
+from .transfer import export, import_
 
 app = typer.Typer(
     help="Kalman filtering as a service.",

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 import typer
 
 import kfengine
-from service.cli.files import read_spec, reporting_errors
-from service.cli.tables import component_names, load_kernels, print_json, print_table
+
+from .files import read_spec, reporting_errors
+from .tables import component_names, load_kernels, print_json, print_table
 
 _TESTS = {
     "observable": "Observable",

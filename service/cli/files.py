@@ -11,8 +11,9 @@ import typer
 
 from kfengine import Error, InvalidError, Limits, Spec
 from kfengine.spec.sizes import parse_within
-from service.cli.progress import say
-from service.tabular.text import name_of, read_text
+
+from ..tabular.text import name_of, read_text
+from .progress import say
 
 
 def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from kfengine import InvalidError
 
 if TYPE_CHECKING:
-    from service.settings import Settings
+    from ..settings import Settings
 
 Data = Annotated[
     Path | None, typer.Option(envvar="KFENGINE_DATA", help="The SQLite folder; ./kfengine-data by default.")
@@ -20,7 +20,7 @@ Nats = Annotated[
 
 
 def read_settings() -> "Settings":
-    from service.settings import Settings
+    from ..settings import Settings
 
     try:
         return Settings()

@@ -11,15 +11,16 @@ import typer
 
 import kfengine
 from kfengine.startup import warm_up_batches
-from service import extras
-from service.cli.files import read_spec, reporting_errors, spec_text, writing
-from service.cli.progress import Progress, say
-from service.tabular import modelling
-from service.tabular.filtering import STATUSES, Estimates, filter_here, filter_there, session_id
-from service.tabular.output import as_csv
-from service.tabular.readings import Choices, Readings, read_readings
-from service.tabular.table import read_table
-from service.tabular.text import name_of, read_text
+
+from .. import extras
+from ..tabular import modelling
+from ..tabular.filtering import STATUSES, Estimates, filter_here, filter_there, session_id
+from ..tabular.output import as_csv
+from ..tabular.readings import Choices, Readings, read_readings
+from ..tabular.table import read_table
+from ..tabular.text import name_of, read_text
+from .files import read_spec, reporting_errors, spec_text, writing
+from .progress import Progress, say
 
 
 def _column(help: str, metavar: str = "COL") -> Any:
@@ -138,7 +139,7 @@ def run(
                 )
         if plot is not None:
             extras.require("matplotlib", "plot", "--plot")
-            from service.tabular.plot import check_name, draw
+            from ..tabular.plot import check_name, draw
 
             check_name(plot)
         choices = Choices(time, values, by, sensor, std, time_unit, date_order, _MARKS[decimal])

@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from service.cli.files import reporting_errors
-from service.cli.options import Data, Nats, read_settings
+from .files import reporting_errors
+from .options import Data, Nats, read_settings
 
 
 def serve(
@@ -35,8 +35,8 @@ def serve(
 ) -> None:
     """Serve the REST and WebSocket API, and the dashboard."""
     # Imported here, so that the other commands start sooner.
-    from service import logs, server
-    from service.store.location import Location
+    from .. import logs, server
+    from ..store.location import Location
 
     with reporting_errors():
         settings = read_settings()

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 import typer
 
-from service.cli.files import reporting_errors, writing
-from service.cli.options import Data, Nats, read_settings
-from service.cli.progress import Progress, say
+from .files import reporting_errors, writing
+from .options import Data, Nats, read_settings
+from .progress import Progress, say
 
 _WAIT_SECONDS = 30
 
@@ -18,7 +18,7 @@ _WAIT_SECONDS = 30
 def _move(
     job: Callable[..., Awaitable[list[str]]], file: Path, data: Path | None, nats: str | None, verb: str
 ) -> None:
-    from service.store.location import Location
+    from ..store.location import Location
 
     async def work() -> list[str]:
         location = Location.chosen(data, False, nats)
@@ -37,7 +37,7 @@ def export(
     file: Annotated[Path, typer.Argument(help="The file to write.")], data: Data = None, nats: Nats = None
 ) -> None:
     """Write every session and template to one file. The server may be running."""
-    from service.store import transfer
+    from ..store import transfer
 
     with reporting_errors(), writing(file) as draft:
         _move(transfer.export, draft, data, nats, "Exported")
@@ -51,7 +51,7 @@ def import_(
     nats: Nats = None,
 ) -> None:
     """Add an exported file's sessions and templates to a store. A server on that folder must be stopped."""
-    from service.store import transfer
+    from ..store import transfer
 
     with reporting_errors():
         _move(transfer.restore, file, data, nats, "Imported")

@@ -2,13 +2,13 @@
 
 import asyncio
 
-from service.sessions.catalog import Catalog
-from service.sessions.live import Live
-from service.sessions.reader import Reader
-from service.sessions.watchers import Hub
-from service.sessions.writer import Writer
-from service.settings import Settings
-from service.store.base import Store
+from ..settings import Settings
+from ..store.base import Store
+from .catalog import Catalog
+from .live import Live
+from .reader import Reader
+from .watchers import Hub
+from .writer import Writer
 
 
 class Service:

@@ -12,8 +12,9 @@ from kfengine.blueprint import Blueprint, blueprint_from_text, blueprint_of, is_
 from kfengine.clock import from_nanoseconds
 from kfengine.geodesy import Point
 from kfengine.limits import NO_LIMITS
-from service import records
-from service.errors import (
+
+from .. import records
+from ..errors import (
     ConflictError,
     DamagedError,
     TooManySessionsError,
@@ -21,10 +22,10 @@ from service.errors import (
     UnknownSessionError,
     UnknownTemplateError,
 )
-from service.sessions.live import Live, unknown
-from service.sessions.session import ID_PATTERN, PREFIX, is_id
-from service.sessions.watchers import Hub
-from service.store.base import Write
+from ..store.base import Write
+from .live import Live, unknown
+from .session import ID_PATTERN, PREFIX, is_id
+from .watchers import Hub
 
 TEMPLATES = "t/"
 # How long a count of sessions serves, where other replicas change it too.

@@ -7,12 +7,13 @@ from typing import Any
 
 from kfengine import Error
 from kfengine.ledger import Ledger
-from service import metrics
-from service.errors import DamagedError
-from service.sessions.live import Live
-from service.sessions.session import Session
-from service.sessions.watchers import Hub
-from service.store.base import Write
+
+from .. import metrics
+from ..errors import DamagedError
+from ..store.base import Write
+from .live import Live
+from .session import Session
+from .watchers import Hub
 
 _log = logging.getLogger("kfengine")
 

@@ -11,7 +11,8 @@ from kfengine.blueprint import Blueprint
 from kfengine.ledger import QUICK_SECONDS, Ledger
 from kfengine.results import CovarianceForm
 from kfengine.runs import run_across
-from service import metrics
+
+from .. import metrics
 
 _FORMS = {name: Form(name, encoded=True) for name in get_args(CovarianceForm)}
 

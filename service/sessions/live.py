@@ -11,12 +11,13 @@ from secrets import token_hex
 from kfengine.blueprint import Blueprint
 from kfengine.ledger import Ledger
 from kfengine.timeline import Block
-from service import metrics, records
-from service.errors import DamagedError, UnknownSessionError
-from service.sessions.session import Session, is_id
-from service.sessions.threads import Threads
-from service.settings import Settings
-from service.store.base import Store
+
+from .. import metrics, records
+from ..errors import DamagedError, UnknownSessionError
+from ..settings import Settings
+from ..store.base import Store
+from .session import Session, is_id
+from .threads import Threads
 
 _WARY_WRITES = 16
 

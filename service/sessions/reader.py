@@ -10,9 +10,10 @@ from kfengine import Estimate, history
 from kfengine.clock import LATEST
 from kfengine.history import History
 from kfengine.ledger import QUICK_SECONDS, Ledger
-from service.sessions.live import Live, MissingBlockError
-from service.sessions.threads import Pool
-from service.sessions.watchers import Update
+
+from .live import Live, MissingBlockError
+from .threads import Pool
+from .watchers import Update
 
 Answer = TypeVar("Answer")
 

@@ -7,8 +7,9 @@ from time import time
 from typing import Any
 
 from kfengine.ledger import Ledger
-from service import records
-from service.store.base import Write
+
+from .. import records
+from ..store.base import Write
 
 PREFIX = "s/"
 ID_PATTERN = r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,127}"

@@ -6,9 +6,10 @@ from contextlib import asynccontextmanager, contextmanager
 
 from kfengine.ledger import Ledger
 from kfengine.results import CovarianceForm
-from service.sessions.session import PREFIX, Session
-from service.store.base import Store
-from service.wire import encode
+
+from ..store.base import Store
+from ..wire import encode
+from .session import PREFIX, Session
 
 
 class Update:

@@ -12,13 +12,14 @@ from kfengine import Error, InvalidError, TooCostlyError
 from kfengine.answers import Answer, labelled
 from kfengine.batches import refusal
 from kfengine.ledger import Ledger
-from service.errors import UnavailableError, UnknownSessionError
-from service.sessions.catalog import Catalog, bad_id, contended
-from service.sessions.committer import Committer
-from service.sessions.job import Job, advance_together, count
-from service.sessions.live import Live, MissingBlockError, unknown
-from service.sessions.session import Session, is_id
-from service.sessions.watchers import Hub
+
+from ..errors import UnavailableError, UnknownSessionError
+from .catalog import Catalog, bad_id, contended
+from .committer import Committer
+from .job import Job, advance_together, count
+from .live import Live, MissingBlockError, unknown
+from .session import Session, is_id
+from .watchers import Hub
 
 # How long a request may keep the event loop, and how long it may lose to other replicas.
 _TURN_SECONDS, _PATIENCE_SECONDS = 0.005, 15

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
 
-from service.errors import UnavailableError
+from ..errors import UnavailableError
 
 # The version of all that is stored: the layouts of the stores, and the records in them.
 FORMAT = 1

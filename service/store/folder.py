@@ -6,8 +6,8 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
 
-from service.errors import DamagedError, UnavailableError
-from service.store.base import FORMAT
+from ..errors import DamagedError, UnavailableError
+from .base import FORMAT
 
 DATABASE = "kfengine.db"
 APPLICATION_ID = int.from_bytes(b"kfen")

@@ -16,10 +16,10 @@ from nats.aio.client import Client
 from nats.errors import Error as NatsError
 from nats.errors import NoRespondersError
 
-from service import tls
-from service.errors import DamagedError, UnavailableError
-from service.settings import Settings
-from service.store.base import FORMAT
+from .. import tls
+from ..errors import DamagedError, UnavailableError
+from ..settings import Settings
+from .base import FORMAT
 
 NO_MESSAGE, NO_STREAM = 10037, 10059
 # How long to wait for one reply, and for all the tries of a request, which is about one election.

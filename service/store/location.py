@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from kfengine import InvalidError
-from service import extras
-from service.settings import Settings, listed
-from service.store.base import Store
-from service.store.memory import MemoryStore
-from service.store.sqlite import SqliteStore
+
+from .. import extras
+from ..settings import Settings, listed
+from .base import Store
+from .memory import MemoryStore
+from .sqlite import SqliteStore
 
 DEFAULT_FOLDER = Path("kfengine-data")
 
@@ -35,7 +36,7 @@ class Location:
     async def open(self, settings: Settings, frozen: bool = False) -> Store:
         if self.nats:
             extras.require("nats", "nats", "--nats")
-            from service.store.nats import NatsStore
+            from .nats import NatsStore
 
             return NatsStore(self.nats, settings)
         return MemoryStore() if self.folder is None else SqliteStore(self.folder, frozen)

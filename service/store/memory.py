@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from heapq import nsmallest
 
-from service.store.base import Appended, Store, Write
+from .base import Appended, Store, Write
 
 
 class MemoryStore(Store):

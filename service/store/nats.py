@@ -17,11 +17,11 @@ from zlib import crc32
 from nats.aio.msg import Msg
 from nats.errors import Error as NatsError
 
-from service import metrics
-from service.errors import DamagedError, UnavailableError
-from service.settings import Settings
-from service.store.base import Appended, Store, Write
-from service.store.jetstream import JetStream, Message, NoAnswerError
+from .. import metrics
+from ..errors import DamagedError, UnavailableError
+from ..settings import Settings
+from .base import Appended, Store, Write
+from .jetstream import JetStream, Message, NoAnswerError
 
 _EXPECTED, _ROLLUP = "Nats-Expected-Last-Subject-Sequence", {"Nats-Rollup": "sub"}
 _WRITE, _AFTER, _KIND, _PARTS = "Kf-Write", "Kf-After", "Kf-Kind", "Kf-Parts"

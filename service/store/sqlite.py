@@ -11,10 +11,10 @@ from pathlib import Path
 from time import perf_counter
 from typing import Any
 
-from service import metrics
-from service.errors import DamagedError, UnavailableError
-from service.store import folder
-from service.store.base import Appended, Store, Write
+from .. import metrics
+from ..errors import DamagedError, UnavailableError
+from . import folder
+from .base import Appended, Store, Write
 
 # Handing a commit to a thread costs more than a fast disk takes for it.
 _QUICK_SECONDS, _QUICK_BYTES = 0.001, 2**19

@@ -10,11 +10,12 @@ from typing import Any
 import orjson
 
 from kfengine import InvalidError
-from service import records
-from service.errors import ConflictError, DamagedError, UnavailableError
-from service.sessions.catalog import TEMPLATES
-from service.sessions.session import PREFIX, is_id
-from service.store.base import FORMAT, Store, Write
+
+from .. import records
+from ..errors import ConflictError, DamagedError, UnavailableError
+from ..sessions.catalog import TEMPLATES
+from ..sessions.session import PREFIX, is_id
+from .base import FORMAT, Store, Write
 
 _MANIFEST, _EVERY = "kfengine.json", 2**62
 # How much of a session's history one write carries.

@@ -11,8 +11,9 @@ from kfengine import Filter, Run
 from kfengine.clock import from_nanoseconds
 from kfengine.geodesy import Point
 from kfengine.kernels.jit import Ints
-from service.tabular.modelling import Document, for_sensors, in_nanoseconds, reason
-from service.tabular.readings import Readings
+
+from .modelling import Document, for_sensors, in_nanoseconds, reason
+from .readings import Readings
 
 STATUSES = ["refused", "applied", "outlier", "duplicate"]
 _CODES = {status: code for code, status in enumerate(STATUSES)}

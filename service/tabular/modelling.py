@@ -18,8 +18,9 @@ from kfengine.kernels.jit import Floats, Ints
 from kfengine.ledger import Ledger
 from kfengine.limits import DEFAULT_LIMITS
 from kfengine.tables import apply_table
-from service.tabular.readings import Readings
-from service.tabular.text import Say
+
+from .readings import Readings
+from .text import Say
 
 Document = dict[str, Any]
 _FITTED_ROWS, _SAMPLED_ROWS, _SAMPLED_GROUPS, _SECONDS = 100_000, 25_000, 100, 60

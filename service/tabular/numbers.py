@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from kfengine import InvalidError
 from kfengine.kernels.jit import Floats
-from service.tabular.table import MISSING, Cells, Table
+
+from .table import MISSING, Cells, Table
 
 _FULL_WIDTH = {chr(ord(character) + 0xFEE0): character for character in "0123456789+-.,"}
 _TIDY = str.maketrans(_FULL_WIDTH | {"−": "-", "–": "-"} | dict.fromkeys(" \u00a0\u202f\u2009'’"))

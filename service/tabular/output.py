@@ -10,9 +10,10 @@ import orjson
 from kfengine.clock import DAY, from_nanoseconds
 from kfengine.events import UNTIMED
 from kfengine.kernels.jit import Floats, Ints
-from service.spreadsheet import as_text
-from service.tabular.filtering import STATUSES, Estimates
-from service.tabular.readings import Readings
+
+from ..spreadsheet import as_text
+from .filtering import STATUSES, Estimates
+from .readings import Readings
 
 _CHUNK = 20_000
 

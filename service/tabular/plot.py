@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from kfengine import InvalidError
 from kfengine.clock import SCALES
 from kfengine.kernels.jit import Floats, Ints
-from service.tabular.filtering import STATUSES, Estimates
-from service.tabular.modelling import Document
-from service.tabular.readings import Readings
+
+from .filtering import STATUSES, Estimates
+from .modelling import Document
+from .readings import Readings
 
 _MOST_POINTS, _MOST_PANELS = 40_000, 12
 _BLUE, _GREY, _RED = "#2563c9", "#7d8896", "#d92d20"

@@ -9,12 +9,13 @@ import numpy as np
 from kfengine import InvalidError, Spec
 from kfengine.events import UNTIMED
 from kfengine.kernels.jit import Floats, Ints
-from service.tabular.names import is_accuracy, is_id
-from service.tabular.numbers import is_numeric, read_numbers, sample
-from service.tabular.roles import chosen_columns, time_columns, value_columns
-from service.tabular.table import Cells, Table
-from service.tabular.text import Say
-from service.tabular.times import Times, read_times
+
+from .names import is_accuracy, is_id
+from .numbers import is_numeric, read_numbers, sample
+from .roles import chosen_columns, time_columns, value_columns
+from .table import Cells, Table
+from .text import Say
+from .times import Times, read_times
 
 
 @dataclass(frozen=True)

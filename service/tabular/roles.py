@@ -7,10 +7,11 @@ import numpy as np
 
 from kfengine import InvalidError, Spec
 from kfengine.spec.schema import SensorSpec
-from service.tabular.names import is_coordinate, is_id, time_rank, words
-from service.tabular.numbers import is_numeric, read_numbers, sample
-from service.tabular.table import Table
-from service.tabular.times import looks_like_dates
+
+from .names import is_coordinate, is_id, time_rank, words
+from .numbers import is_numeric, read_numbers, sample
+from .table import Table
+from .times import looks_like_dates
 
 # The columns that each sensor reads, or under None that all do.
 Layout = dict[str | None, list[int]]

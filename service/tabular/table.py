@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 
 from kfengine import InvalidError
 from kfengine.spec.fields import suggest
-from service.tabular.names import time_rank
-from service.tabular.text import Say
+
+from .names import time_rank
+from .text import Say
 
 Cells = NDArray[Any]
 _TEXT, _CHUNK, _SAMPLE = np.dtypes.StringDType(), 50_000, 200

@@ -14,9 +14,10 @@ from kfengine import InvalidError
 from kfengine.clock import DAY, LATEST, SCALES, all_to_nanoseconds
 from kfengine.events import UNTIMED
 from kfengine.kernels.jit import Ints
-from service.tabular.names import words
-from service.tabular.numbers import is_numeric, missing, plain_numbers, sample
-from service.tabular.table import Cells, Table
+
+from .names import words
+from .numbers import is_numeric, missing, plain_numbers, sample
+from .table import Cells, Table
 
 _CLOCK = (
     r"(?P<hour>\d{1,2}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d|60)(?:[.,](?P<fraction>\d+))?)?\s*(?:(?P<half>[AP])\.?M\.?)?"
