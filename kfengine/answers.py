@@ -9,8 +9,8 @@ import orjson
 
 from kfengine.blueprint import Blueprint
 from kfengine.geodesy import Point
+from kfengine.kernels.common.layout import INNOVATION, LOG_LIKELIHOOD, NIS, OUTCOME
 from kfengine.kernels.jit import Floats
-from kfengine.kernels.layout import INNOVATION, LOG_LIKELIHOOD, NIS, OUTCOME
 from kfengine.results import CovarianceForm
 
 # Bytes are the JSON of a result whose status is `applied`.

@@ -12,8 +12,8 @@ import numpy as np
 
 from kfengine.errors import WouldStallError
 from kfengine.events import UNTIMED, Entry, Event, EventReader
+from kfengine.kernels.common.layout import RESET, STAMP
 from kfengine.kernels.jit import Ints
-from kfengine.kernels.layout import RESET, STAMP
 from kfengine.timeline import Block
 
 # An event with no time cannot be looked up by one, so it is recognised among this many of the latest.

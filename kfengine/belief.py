@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kfengine.errors import InvalidError
+from kfengine.kernels.common.cursor import head_length
 from kfengine.kernels.jit import Floats
-from kfengine.kernels.layout import HOLDS, RUN
-from kfengine.kernels.preparation import upper_factor
+from kfengine.kernels.linear.state import upper_factor
 from kfengine.spec.matrices import read_covariance
-from kfengine.spec.packing import padded
 from kfengine.spec.system import System
 
 
@@ -23,33 +22,15 @@ class Belief(NamedTuple):
     D: Floats
 
 
-def _head(system: System) -> int:
-    return 1 + len(system.states) + system.inputs + int(system.model.sizes[HOLDS]) + RUN * len(system.sensors)
-
-
 def blank(system: System) -> Floats:
     """Every state is known to be zero."""
-    n = len(system.states)
-    return np.zeros(padded(_head(system)) + 2 * n * padded(n))
+    return np.zeros(head_length(system.model) + 2 * len(system.states) ** 2)
 
 
 def parts(system: System, state: Floats) -> Belief:
-    n, head = len(system.states), state[: _head(system)]
-    U, D = state[padded(len(head)) :].reshape(2, n, -1)[:, :, :n]
+    n, head = len(system.states), state[: head_length(system.model)]
+    U, D = state[len(head) :].reshape(2, n, n)
     return Belief(head, head[1 : 1 + n], head[1 + n : 1 + n + system.inputs], U, D)
-
-
-def portable(system: System, state: Floats) -> Floats:
-    """The state as it is stored, free of the kernels' padding."""
-    head, _, _, U, D = parts(system, state)
-    return np.concatenate([head, U.ravel(), D.ravel() * (np.arange(D.size) % len(D) < head[0])])
-
-
-def from_portable(system: System, numbers: Floats) -> Floats:
-    state = blank(system)
-    head, _, _, U, D = parts(system, state)
-    head[:], (U[:], D[:]) = numbers[: len(head)], numbers[len(head) :].reshape(2, *U.shape)
-    return state
 
 
 def prior(system: System, mean: Any, covariance: Any, prefix: str) -> Floats:
@@ -68,7 +49,7 @@ def prior(system: System, mean: Any, covariance: Any, prefix: str) -> Floats:
         P[:own, :own] = system.stationary
     else:
         belief.head[0], belief.D[:own, :own] = own, np.eye(own)
-    belief.U[:] = upper_factor(P)
+    upper_factor(P, belief.U, np.zeros_like(P), *np.zeros((2, len(P))), np.zeros(len(P), np.int64))
     return state
 
 

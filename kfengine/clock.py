@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from kfengine.errors import InvalidError, OffGridError
-from kfengine.kernels.jit import Ints, bind
-from kfengine.kernels.stamps import all_nanoseconds, nanoseconds
+from kfengine.kernels.intake.stamps import all_nanoseconds, nanoseconds
+from kfengine.kernels.jit import Ints
 
 SCALES = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 LATEST = 9_223_372_000 * 10**9
@@ -27,19 +27,12 @@ _RFC_3339 = re.compile(
 )
 
 
-def _decimal(value: float, scale: int) -> int:
-    """Its first call replaces it by the kernel itself."""
-    global _decimal
-    _decimal = bind(nanoseconds, 0.0, 0)
-    return _decimal(value, scale)
-
-
 def to_nanoseconds(value: Any, unit: str, field: str = "time") -> int:
     """Read a number in `unit`, RFC 3339 text, a datetime or a datetime64. UTC unless a zone is given."""
     scale = SCALES[unit]
     if type(value) is float:
         if abs(value) * scale <= LATEST:
-            return _decimal(value, scale)
+            return nanoseconds(value, scale)
     elif type(value) is int:
         if abs(value) * scale <= LATEST:
             return value * scale
@@ -84,7 +77,8 @@ def all_to_nanoseconds(values: np.ndarray[Any, Any], unit: str) -> Ints | None:
     if values.dtype.kind not in "fiu" or not (np.abs(values.astype(float)) * scale < LATEST).all():
         return None
     if values.dtype.kind == "f":
-        return all_nanoseconds(values.astype(float), scale)
+        all_nanoseconds(values.astype(float), scale, times := np.empty(len(values), np.int64))
+        return times
     return values.astype(np.int64) * scale
 
 

@@ -10,7 +10,7 @@ import orjson
 from kfengine.clock import to_nanoseconds
 from kfengine.errors import InvalidError, UnknownSensorError, UnsupportedError
 from kfengine.geodesy import check_fix
-from kfengine.kernels.layout import (
+from kfengine.kernels.common.layout import (
     GEODETIC,
     INPUT,
     MEASUREMENT,

@@ -1,7 +1,7 @@
 """The filter as its users see it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,18 +10,14 @@ from kfengine import history
 from kfengine.answers import Form
 from kfengine.batches import apply_all, apply_one
 from kfengine.blueprint import blueprint_of
-from kfengine.clock import LATEST, from_nanoseconds
+from kfengine.clock import from_nanoseconds
 from kfengine.fitting import fit_history
 from kfengine.health import assess
-from kfengine.kernels.jit import bind
-from kfengine.kernels.run import run_reading
 from kfengine.ledger import Ledger
 from kfengine.limits import DEFAULT_LIMITS, Limits
-from kfengine.results import CovarianceForm, Details, Estimate, Result, Run, Views, check_form, listed
+from kfengine.results import CovarianceForm, Estimate, Result, Run, check_form, listed
 from kfengine.spec.schema import Spec
 from kfengine.tables import apply_table
-
-_ARRAY, _FLOAT = np.ndarray, np.dtype(float)
 
 
 class Filter:
@@ -31,23 +27,9 @@ class Filter:
     a time.
     """
 
-    # The kernel for one reading, bound when it is first needed.
-    _run: ClassVar[Callable[..., int]]
-
     def __init__(self, spec: Spec | Mapping[str, Any], limits: Limits = DEFAULT_LIMITS) -> None:
         self._blueprint = blueprint = blueprint_of(spec, limits)
         self._ledger = Ledger(blueprint, limits)
-        self._blanks: Iterator[Views] = iter(())
-        # The sensors whose readings go to the kernel as they are.
-        plain = [s for s in blueprint.system.sensors.values() if not s.geodetic and blueprint.grid is None]
-        self._plain: dict[str | None, tuple[int, Details]] = {
-            s.name: (s.index, Details(s.size)) for s in plain
-        }
-        if plain and len(blueprint.system.sensors) == 1:
-            self._plain[None] = self._plain[plain[0].name]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_blanks": iter(())}
 
     @property
     def spec(self) -> Spec:
@@ -97,58 +79,11 @@ class Filter:
         `time` is a number in the spec's `time_unit`, RFC 3339 text, a datetime, or None for now. `std`,
         `covariance` and `matrix` replace the sensor's for this reading alone.
         """
-        numbers: Any
-        ledger, blueprint = self._ledger, self._blueprint
-        timeline = ledger.timeline
-        log, now, cursor = timeline.log, timeline.newest, timeline.cursor
-        plain = self._plain.get(sensor) if sensor is None or type(sensor) is str else None
-        # The usual reading, soon after the last, takes one kernel call and as little else as can be.
-        if (
-            plain is not None
-            and now is not None
-            and cursor is not None
-            and std is covariance is matrix is id is None
-            and not log.moved
-            and (type(time) is float or (type(time) is int and abs(time) < 2**53) or isinstance(time, float))
-            and (
-                (type(numbers := value) is _ARRAY and numbers.dtype is _FLOAT and numbers.ndim == 1)
-                or (numbers := self._as_array(sensor, value)) is not None
-            )
-        ):
-            views, position, seq = next(self._blanks, None) or self._more_blanks(), log.length, ledger.seq + 1
-            gap = (
-                blueprint.usual_gap
-                if ledger.ceiling > LATEST
-                else min(blueprint.usual_gap, max(ledger.ceiling - now - 1, 0))
-            )
-            at = Filter._run(
-                cursor, time, blueprint.scale, plain[0], numbers, position, log.used, seq, now, gap, views[0]
-            )
-            if at != now:
-                timeline.newest, ledger.seq, ledger.admission.refused_jump = at, seq, None
-                log.length = position + 1
-                log.used += len(numbers)
-                if position >= ledger.full:
-                    ledger.tidy()
-                return Result(blueprint.columns, views, seq, at, timeline.origin, plain[1])
         given: Any = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         given = [_none_for_nan(v) for v in given] if isinstance(given, list | tuple) else _none_for_nan(given)
         options = {"sensor": sensor, "id": id, "std": std, "covariance": covariance, "matrix": matrix}
         event = {key: option for key, option in options.items() if option is not None}
         return self.apply({"time": time, "value": given, **event})
-
-    def _as_array(self, sensor: str | None, value: Any) -> Any:
-        numbers = value if type(value) is list else [float(value) if isinstance(value, float) else value]
-        return (
-            None if self._blueprint.reader.plain_sensor(sensor, numbers) is None else np.array(numbers, float)
-        )
-
-    def _more_blanks(self) -> Views:
-        if not hasattr(Filter, "_run"):
-            strided, cursor = np.empty(4)[::2], self._ledger.timeline.cursor
-            Filter._run = bind(run_reading, cursor, 0.0, 0, 0, strided, 0, 0, 0, 0, 0, np.empty(1))
-        self._blanks = self._blueprint.columns.blank_views()
-        return next(self._blanks)
 
     def update_many(
         self,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kfengine.history import History
-from kfengine.kernels import layout
+from kfengine.kernels.common import layout
 from kfengine.kernels.jit import Floats
 from kfengine.limits import NO_LIMITS
 from kfengine.playback import Playback

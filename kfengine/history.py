@@ -13,7 +13,7 @@ from kfengine.archive import first_block_until
 from kfengine.clock import LATEST, from_nanoseconds, to_nanoseconds
 from kfengine.errors import InvalidError, NoEstimateError
 from kfengine.events import Entry, Event
-from kfengine.kernels import layout
+from kfengine.kernels.common import layout
 from kfengine.kernels.jit import Floats, Ints
 from kfengine.ledger import Ledger
 from kfengine.playback import Playback, refuse_continuous

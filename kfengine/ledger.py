@@ -15,8 +15,8 @@ from kfengine.clock import LATEST
 from kfengine.errors import Error, IdConflictError, InvalidError, TooLateError, WouldStallError
 from kfengine.events import UNTIMED, Entry, Event
 from kfengine.geodesy import Point
+from kfengine.kernels.common.layout import ANY_UNDETERMINED, GEODETIC, INNOVATION, MODEL, RESET, RETRACT
 from kfengine.kernels.jit import Floats
-from kfengine.kernels.layout import ANY_UNDETERMINED, GEODETIC, INNOVATION, MODEL, RESET, RETRACT
 from kfengine.limits import Limits
 from kfengine.log import EventLog
 from kfengine.results import Estimate

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kfengine.events import UNTIMED, Entry, Event
+from kfengine.kernels.common.layout import GEODETIC, KIND, OFFSET, SENSOR, SEQ, STAMP, TIME
 from kfengine.kernels.jit import Floats, Ints
-from kfengine.kernels.layout import GEODETIC, KIND, OFFSET, SENSOR, SEQ, STAMP, TIME
 
 _ROW = Struct(f"{STAMP + 1}q")
 _NO_NOTE = None, None

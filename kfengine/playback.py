@@ -7,11 +7,10 @@ import numpy as np
 from kfengine.angles import wrapped
 from kfengine.belief import parts
 from kfengine.errors import NumericalError, UnsupportedError
-from kfengine.kernels.cursor import open_cursor
+from kfengine.kernels.common.layout import OK
 from kfengine.kernels.jit import Floats
-from kfengine.kernels.layout import OK
-from kfengine.kernels.run import run
-from kfengine.kernels.smooth import smooth
+from kfengine.kernels.linear.run import run
+from kfengine.kernels.smoothing.smooth import smooth
 from kfengine.limits import NO_LIMITS
 from kfengine.propagation import NO_ROWS, brief_width, failure, row_width
 from kfengine.spec.system import System, shared_system
@@ -55,16 +54,16 @@ class Playback:
             if era.position == end:
                 continue
             system = system_of(era.setup)
-            cursor = open_cursor(
-                *system.model, state, log.rows, log.pool, marks, trace, 1, origin, work, out.shape[1]
-            )
+            cursor = system.borrow_cursor(origin, work)
             stride = 8 if system.event_seconds > 1e-4 else log.length
             for at in range(era.position, end, stride):
                 between()
                 now = log.time(max(at - 1, 0)) if at or block.before is None else block.before
-                reached, status = run(cursor, at, min(at + stride, end), now, out.reshape(-1), 0)
+                some = slice(at, min(at + stride, end))
+                done, status = run(cursor, state, log.rows[some], log.pool, now, out[some], marks[1:][some], trace[some])
                 if status != OK:
-                    raise failure(status, system, (now - origin) / 1e9, (log.time(reached) - origin) / 1e9)
+                    raise failure(status, system, (now - origin) / 1e9, (log.time(at + done) - origin) / 1e9)
+            system.give_back(cursor)
 
     def filtered(self, brief: bool = False) -> Floats:
         system = self.eras[0].system
@@ -86,9 +85,12 @@ class Playback:
             state = carry.copy()
         out = np.empty((log.length if with_rows else 0, row_width(system)))
         out[:, :brief] = heads[: len(out)]
+        cursor = system.borrow_cursor(0, 0)
         # Which states are angles depends on the era, so they are wrapped afterwards.
-        model = system.model._replace(turns=np.zeros_like(system.model.turns))
-        smooth(open_cursor(*model, state, log.rows, log.pool, marks, trace, 1, 0, 0, out.shape[1]), out)
+        cursor.turns[:] = 0
+        smooth(cursor, state, marks, trace, out, np.zeros((2 * n, 5 * n + 2)), np.zeros(n))
+        cursor.turns[:] = system.model.turns
+        system.give_back(cursor)
         if not (np.isfinite(state).all() and np.isfinite(out[:, brief:]).all()):
             raise NumericalError(
                 "The smoothed estimate would overflow. Give the model some process noise.", "smooth"

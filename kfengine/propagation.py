@@ -5,10 +5,9 @@ import numpy as np
 from kfengine.belief import blank, parts
 from kfengine.clock import duration_ns
 from kfengine.errors import Error, InvalidError, NumericalError, TooCostlyError
-from kfengine.kernels import layout
-from kfengine.kernels.cursor import open_cursor
+from kfengine.kernels.common import layout
 from kfengine.kernels.jit import Floats
-from kfengine.kernels.run import run
+from kfengine.kernels.linear.run import run
 from kfengine.spec.system import System
 
 NO_ROWS = np.empty((0, 1))
@@ -63,8 +62,9 @@ def failure(status: int, system: System, start: float, end: float) -> Error:
 def advance(system: System, state: Floats, now: int, time: int, origin: int, work: int) -> Floats:
     """Carry `state` from `now` to `time`, in place, and return the kernel's row for it."""
     log, row = np.array([[time, 0, layout.ADVANCE, 0, 0, time]], np.int64), np.empty(row_width(system))
-    cursor = open_cursor(*system.model, state, log, _NO_NUMBERS, NO_ROWS, NO_ROWS, 1, origin, work, len(row))
-    _, status = run(cursor, 0, 1, now, row, 0)
+    cursor = system.borrow_cursor(origin, work)
+    _, status = run(cursor, state, log, _NO_NUMBERS, now, row[None], NO_ROWS, NO_ROWS)
+    system.give_back(cursor)
     if status != layout.OK:
         raise failure(status, system, (now - origin) / 1e9, (time - origin) / 1e9)
     return row

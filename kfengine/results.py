@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from kfengine.clock import SCALES, from_nanoseconds
 from kfengine.errors import Error, InvalidError
 from kfengine.geodesy import Point
-from kfengine.kernels.jit import Floats, Ints
-from kfengine.kernels.layout import (
+from kfengine.kernels.common.layout import (
     ANY_UNDETERMINED,
     INNOVATION,
     LOG_LIKELIHOOD,
@@ -20,6 +19,7 @@ from kfengine.kernels.layout import (
     OUTLIER,
     RECOVERED,
 )
+from kfengine.kernels.jit import Floats, Ints
 from kfengine.propagation import brief_width
 from kfengine.spec.system import System
 

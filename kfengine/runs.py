@@ -13,8 +13,7 @@ from kfengine.blueprint import Blueprint
 from kfengine.clock import all_to_nanoseconds
 from kfengine.errors import Error
 from kfengine.events import UNTIMED, Event
-from kfengine.kernels.jit import Floats
-from kfengine.kernels.layout import (
+from kfengine.kernels.common.layout import (
     GEODETIC,
     KIND,
     MEASUREMENT,
@@ -27,6 +26,7 @@ from kfengine.kernels.layout import (
     STAMP,
     TIME,
 )
+from kfengine.kernels.jit import Floats
 from kfengine.ledger import Ledger
 from kfengine.propagation import row_width
 

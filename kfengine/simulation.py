@@ -19,7 +19,7 @@ from kfengine.analysis.sampling import (
 from kfengine.angles import wrapped
 from kfengine.errors import Error, InvalidError, NumericalError
 from kfengine.geodesy import Point
-from kfengine.kernels import layout
+from kfengine.kernels.common import layout
 from kfengine.kernels.jit import Floats
 from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.propagation import propagate, transition

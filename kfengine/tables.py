@@ -11,8 +11,18 @@ from numpy.typing import ArrayLike, NDArray
 from kfengine.clock import all_to_nanoseconds, to_nanoseconds
 from kfengine.errors import Error, InvalidError
 from kfengine.events import UNTIMED
+from kfengine.kernels.common.layout import (
+    GEODETIC,
+    KIND,
+    MEASUREMENT,
+    OFFSET,
+    SENSOR,
+    SEQ,
+    STAMP,
+    TIME,
+    WITH_STD,
+)
 from kfengine.kernels.jit import Floats, Ints
-from kfengine.kernels.layout import GEODETIC, KIND, MEASUREMENT, OFFSET, SENSOR, SEQ, STAMP, TIME, WITH_STD
 from kfengine.ledger import Ledger
 from kfengine.results import Run
 from kfengine.spec.augmentation import Sensor

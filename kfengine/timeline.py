@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,9 @@ from kfengine.belief import check_start
 from kfengine.errors import Error
 from kfengine.events import Entry
 from kfengine.geodesy import Point
-from kfengine.kernels.cursor import Handle, open_cursor
-from kfengine.kernels.jit import Floats, bind
-from kfengine.kernels.layout import KIND, MODEL, OK
-from kfengine.kernels.run import run
+from kfengine.kernels.common.layout import KIND, MODEL, OK
+from kfengine.kernels.jit import Floats
+from kfengine.kernels.linear.run import run
 from kfengine.limits import NO_LIMITS, Limits
 from kfengine.log import EventLog, grown
 from kfengine.propagation import NO_ROWS, advance, failure, row_width
@@ -84,9 +83,6 @@ class Timeline:
     It begins as a block that has not been played: call `replay` before anything else, if that has events.
     """
 
-    # The kernel, bound once a first cursor is open.
-    _run: ClassVar[Callable[..., tuple[int, int]]]
-
     def __init__(self, block: Block, limits: Limits, system: System | None = None) -> None:
         self.start, self.before, self.log, self.retracted = (
             block.start,
@@ -96,15 +92,11 @@ class Timeline:
         )
         self.origin, self.newest, self.limits = block.origin, block.before, limits
         self.eras = eras_of(self.log, [Era(0, block.setup, NO_LIMITS)], 0)
-        self.system, self._setup = system or self.eras[0].system, block.setup
+        self.system = system or self.eras[0].system
         self.width = row_width(self.system)
         self._state, self._marks = block.state.copy(), block.state[None].copy()
         self._stride = 8 if len(self._state) < 128 else 32 if len(self._state) < 512 else 64
         self._marked = self._stride
-        self.cursor: Handle | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"cursor": None}
 
     @property
     def nbytes(self) -> int:
@@ -120,26 +112,33 @@ class Timeline:
             + scratch
         )
 
-    def _ready(self, count: int) -> Handle:
-        """A cursor on the newest state, with marks for so many more events."""
-        log, cursor = self.log, self.cursor
-        if cursor is None or log.moved or log.length + count >= self._marked:
-            if max(log.length + count, len(log.rows)) >= self._marked:
-                self._marks = grown(self._marks, max(log.length + count, len(log.rows)) // self._stride + 1)
-                self._marked = len(self._marks) * self._stride
-            cursor = self.cursor = self._open(self.system, self._state, self._marks, self.limits.work)
-            log.moved = False
-            if not hasattr(Timeline, "_run"):
-                Timeline._run = bind(run, cursor, 0, 0, 0, _NO_OUTPUT, 0)
-        return cursor
+    def _ready(self, count: int) -> None:
+        """Make room for the marks of so many more events."""
+        if self.log.length + count >= self._marked:
+            self._marks = grown(self._marks, (self.log.length + count) // self._stride + 1)
+            self._marked = len(self._marks) * self._stride
+
+    def _run(self, system: System, start: int, stop: int, out: Floats, first: int, work: int) -> tuple[int, int]:
+        """Event `first` and those after it report to the rows of `out`, the last of which is reused."""
+        log, stride, out = self.log, self._stride, out.reshape(-1, self.width)
+        cursor, status = system.borrow_cursor(self.start.time or 0, work), OK
+        while start < stop and status == OK:
+            end = min(stop, (start // stride + 1) * stride)
+            rows, now = np.empty((end - start, self.width)), self._time_before(start)
+            done, status = run(cursor, self._state, log.rows[start:end], log.pool, now, rows, NO_ROWS, NO_ROWS)
+            for position in range(max(start, first), start + done if len(out) else 0):
+                out[min(position - first, len(out) - 1)] = rows[position - start]
+            start += done
+            if done and start % stride == 0:
+                self._marks[start // stride] = self._state
+        system.give_back(cursor)
+        return start, status
 
     def run_staged(self, count: int, out: Floats) -> tuple[int, Error | None]:
         """Apply events staged after the newest, a row of the flat `out` each, until one fails."""
-        log, cursor, start = self.log, self.cursor, self.log.length
-        if cursor is None or log.moved or start + count >= self._marked:
-            cursor = self._ready(count)
-        now = log.time(0) if self.newest is None else self.newest
-        end, status = Timeline._run(cursor, start, start + count, now, out, start)
+        log, start = self.log, self.log.length
+        self._ready(count)
+        end, status = self._run(self.system, start, start + count, out, start, self.limits.work)
         if end > start:
             self.newest = log.time(end - 1)
         return end - start, None if status == OK else self._failure(status, self.system, end)
@@ -195,24 +194,15 @@ class Timeline:
     def replay(self, first: int, out: Floats = _NO_OUTPUT, work: int = NO_LIMITS.work) -> None:
         """Recompute the state after a change to the log at `first`. If that fails, nothing has changed."""
         log, stride = self.log, self._stride
-        cursor = self._ready(0)
+        self._ready(0)
         redone = slice(first // stride + 1, log.length // stride + 1)
         marks, state = self._marks[redone].copy(), self._state.copy()
-        # The usual late event, or one at the newest time, can use the cursor that is open.
-        simple = self.eras[-1].position <= first // stride * stride and work == self.limits.work
         appended = first == log.length - 1 and len(out) > 0
         try:
-            if appended and self.eras[-1].position <= first:
-                self._play(cursor, self.system, first, log.length, out, first)
-            elif simple and self._setup == self.eras[-1].setup:
+            if not appended:
                 self._state[:] = self._marks[first // stride]
-                self._play(cursor, self.system, first // stride * stride, log.length, out, first)
-            else:
-                if not appended:
-                    self._state[:] = self._marks[first // stride]
-                begin = first if appended else first // stride * stride
-                self._through_eras(self._state, self._marks, begin, log.length, out, first, work)
-                self.system, self._setup, self.cursor = self.eras[-1].system, self.eras[-1].setup, None
+            self._through_eras(first if appended else first // stride * stride, log.length, out, first, work)
+            self.system = self.eras[-1].system
         except Error:
             self._marks[redone], self._state[:] = marks, state
             raise
@@ -249,12 +239,6 @@ class Timeline:
             self._marks = self._marks[: len(self.log.rows) // self._stride + 1].copy()
             self._marked = len(self._marks) * self._stride
 
-    def _open(self, system: System, state: Floats, marks: Floats, work: int) -> Handle:
-        events, origin = (self.log.rows, self.log.pool), self.start.time or 0
-        return open_cursor(
-            *system.model, state, *events, marks, NO_ROWS, self._stride, origin, work, self.width
-        )
-
     def _time_before(self, position: int) -> int:
         """When the state that awaits the event at `position` holds."""
         return (
@@ -269,16 +253,10 @@ class Timeline:
         span = (self._time_before(position) - origin) / 1e9, (self.log.time(position) - origin) / 1e9
         return failure(status, system, *span)
 
-    def _play(self, cursor: Handle, system: System, start: int, stop: int, out: Floats, first: int) -> None:
-        end, status = Timeline._run(cursor, start, stop, self._time_before(start), out.reshape(-1), first)
-        if status != OK:
-            raise self._failure(status, system, end)
-
-    def _through_eras(
-        self, state: Floats, marks: Floats, start: int, stop: int, out: Floats, first: int, work: int
-    ) -> None:
+    def _through_eras(self, start: int, stop: int, out: Floats, first: int, work: int) -> None:
         ends = [era.position for era in self.eras[1:]] + [stop]
         for era, end in zip(self.eras, ends, strict=True):
             if (begin := max(start, era.position)) < min(end, stop):
-                system = era.system
-                self._play(self._open(system, state, marks, work), system, begin, min(end, stop), out, first)
+                reached, status = self._run(era.system, begin, min(end, stop), out, first, work)
+                if status != OK:
+                    raise self._failure(status, era.system, reached)

@@ -9,11 +9,10 @@ import numpy as np
 import orjson
 
 from kfengine.archive import Archive, Segment
-from kfengine.belief import from_portable, portable
 from kfengine.blueprint import Blueprint, blueprint_from_text, is_built
 from kfengine.events import Entry, Event
 from kfengine.geodesy import Point
-from kfengine.kernels.layout import KIND, OFFSET, SENSOR, SEQ, STAMP, TIME
+from kfengine.kernels.common.layout import KIND, OFFSET, SENSOR, SEQ, STAMP, TIME
 from kfengine.ledger import QUICK_SECONDS, Ledger
 from kfengine.limits import NO_LIMITS, Limits
 from kfengine.log import EventLog
@@ -84,7 +83,7 @@ def _event(
 
 
 def _block_body(blueprint: Blueprint, block: Block) -> bytes:
-    log, state = block.log, portable(blueprint.system, block.state)
+    log, state = block.log, block.state
     rows = np.empty(log.length, _ROW)
     for name, column in _COLUMNS.items():
         rows[name] = log.rows[: log.length, column]
@@ -114,7 +113,7 @@ def _block_from(blueprint: Blueprint, body: bytes) -> Block:
         header["before"],
         header["setup"] or blueprint.setup,
         header["origin"] and Point(*header["origin"]),
-        from_portable(blueprint.system, np.frombuffer(rest, "<f8", size)),
+        np.frombuffer(rest, "<f8", size).copy(),
         EventLog(rows, pool, {seq: (id, document) for seq, id, document in header["notes"]}),
         [Entry(time, seq, _event(*fields)) for time, seq, *fields in header["retracted"]],
     )

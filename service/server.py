@@ -13,7 +13,6 @@ import uvicorn
 from pydantic import SecretStr
 
 import kfengine
-from kfengine.startup import warm_up_batches
 
 from . import demo, extras, transport
 from .api.app import create_app
@@ -82,7 +81,7 @@ async def run(settings: Settings, options: Options) -> None:
         stack.push_async_callback(store.close)
         service = Service(store, settings := with_key(settings, options))
         stack.push_async_callback(service.finish)
-        warm_up_batches(lambda: _log.info("Compiling the filter kernels, which takes a minute or two, once"))
+        kfengine.warm_up()
         config = uvicorn.Config(
             create_app(service),
             lifespan="off",

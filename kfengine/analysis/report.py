@@ -11,7 +11,7 @@ from kfengine.analysis.schedule import gain_schedule
 from kfengine.analysis.steady import ACCURATE, Equation, Solution, measured, solve
 from kfengine.analysis.structure import Hidden, aliases, cleaned, decays, growth, hidden_from, seen_rows
 from kfengine.errors import Error, InvalidError, NumericalError, UnsupportedError
-from kfengine.kernels import layout
+from kfengine.kernels.common import layout
 from kfengine.kernels.jit import Floats
 from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.propagation import transition

@@ -12,7 +12,7 @@ from kfengine.belief import parts, prior
 from kfengine.errors import Error, TooCostlyError
 from kfengine.fitting.levels import Levels
 from kfengine.history import History
-from kfengine.kernels import layout
+from kfengine.kernels.common import layout
 from kfengine.kernels.jit import Floats
 from kfengine.limits import NO_LIMITS
 from kfengine.playback import Playback

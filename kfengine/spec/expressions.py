@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfengine.errors import InvalidError
-from kfengine.kernels import tape
+from kfengine.kernels.expressions import tape
 from kfengine.kernels.jit import Floats, Ints
 from kfengine.limits import DEFAULT_LIMITS, Limits
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from kfengine.clock import duration_ns
 from kfengine.errors import InvalidError, UnsupportedError
-from kfengine.kernels import layout, tape
+from kfengine.kernels.common import layout
+from kfengine.kernels.common.lanes import padded
+from kfengine.kernels.expressions import tape
 from kfengine.kernels.jit import Floats, Ints
-from kfengine.kernels.lanes import LANES
-from kfengine.kernels.preparation import evaluate_tape
 from kfengine.limits import Limits
 from kfengine.spec.augmentation import Augmented, state_index
 from kfengine.spec.expressions import TapeBuilder
@@ -36,8 +36,13 @@ class _Program(NamedTuple):
     sources: list[Source]
 
 
-def padded(count: int) -> int:
-    return -(-count // LANES) * LANES
+def evaluate_tape(code: Ints, constants: Floats, variables: Floats) -> Floats:
+    """The registers (count, k) for each row of `variables`."""
+    registers = np.zeros((len(variables), len(code)))
+    # A spec without expressions must not wait for their kernels.
+    if len(code):
+        tape.evaluate_each(code, constants, np.ascontiguousarray(variables, float), registers)
+    return registers
 
 
 def _refuse_overflow(array: Floats) -> None:

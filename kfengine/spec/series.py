@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from kfengine.kernels.common.layout import FINITE
 from kfengine.kernels.jit import Floats
-from kfengine.kernels.layout import FINITE
 
 # At ‖A‖h = ½, this many terms past an entry's first leave less than a double's rounding.
 _TERMS = 20

@@ -1,25 +1,29 @@
 """A spec's model and sensors, ready to run. Filters that agree on those share one."""
 
 from collections.abc import Mapping
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 from threading import Lock
+from typing import Any
 
 import numpy as np
 import orjson
 from cachetools import LRUCache, cached
 
 from kfengine.errors import InvalidError, NumericalError
-from kfengine.kernels import layout
+from kfengine.kernels import families
+from kfengine.kernels.common import layout
+from kfengine.kernels.common.cursor import Cursor, open_cursor
 from kfengine.kernels.jit import Floats
-from kfengine.kernels.preparation import evaluate_tape
 from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.spec.augmentation import Sensor, augment
 from kfengine.spec.matrices import check_covariance
-from kfengine.spec.packing import Source, pack
+from kfengine.spec.packing import Source, evaluate_tape, pack
 from kfengine.spec.schema import Spec
 
 _CACHE_BYTES = 64 * 2**20
+_IDLE_CURSORS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,40 @@ class System:
     model: layout.Model
     sources: list[Source]
     needs_time: str | None
+    _idle: list[Cursor] = dataclasses.field(default_factory=list, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__} | {"_idle": []}
+
+    @cached_property
+    def integrates(self) -> bool:
+        sizes = self.model.sizes
+        return bool(sizes[layout.VARYING] or sizes[layout.NONLINEAR] or self.continuous)
+
+    @cached_property
+    def families(self) -> list[families.Family]:
+        """The kernels that it runs on."""
+        needed = list(families.BASIC)
+        if self.integrates or len(self.model.code):
+            needed.append(families.EXPRESSIONS)
+        if self.integrates and self.step is None:
+            needed.append(families.INTEGRATED)
+        return needed
+
+    def borrow_cursor(self, origin: int, work: int) -> Cursor:
+        """One that no other thread is using. Giving it back spares the next borrower a new one."""
+        try:
+            cursor = self._idle.pop()
+        except IndexError:
+            families.require(self.families)
+            cursor = open_cursor(self.model)
+        cursor.origin = origin
+        cursor.work = work
+        return cursor
+
+    def give_back(self, cursor: Cursor) -> None:
+        if len(self._idle) < _IDLE_CURSORS:
+            self._idle.append(cursor)
 
     @property
     def varying(self) -> bool:
@@ -57,8 +95,7 @@ class System:
     @cached_property
     def event_seconds(self) -> float:
         """About how long an event takes. Infinite where that depends on the gap."""
-        sizes = self.model.sizes
-        if sizes[layout.VARYING] or sizes[layout.NONLINEAR] or self.continuous:
+        if self.integrates:
             return np.inf
         size = self.model.matrices.shape[1]
         tape = len(self.model.code) * (10 + 20 * size * self.nonlinear)

@@ -10,7 +10,6 @@ import numpy as np
 import typer
 
 import kfengine
-from kfengine.startup import warm_up_batches
 
 from .. import extras
 from ..tabular import modelling
@@ -59,7 +58,6 @@ def _read(
     if spec is not None and spec.time_unit != "s":
         choices = replace(choices, time_unit=choices.time_unit or spec.time_unit)
     table = read_table(read_text(file, say, encoding), say)
-    warm_up_batches(lambda: say("Compiling the filter kernels, which takes a minute or two, once."))
     readings = read_readings(table, choices, spec, say)
     _check_usable(readings, readings.faults)
     if spec is not None:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from reference import mp
 
 from kfengine import InvalidError, Limits
-from kfengine.kernels.tape import differentiate, evaluate
+from kfengine.kernels.expressions.tape import differentiate, evaluate
 from kfengine.spec.expressions import TapeBuilder
 
 UNARY = ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs"]

@@ -9,7 +9,7 @@ import numba
 
 def test_an_index_from_another_release_is_replaced(tmp_path):
     def convert():
-        program = "from kfengine.kernels.stamps import nanoseconds; print(nanoseconds(1.5, 1000))"
+        program = "from kfengine.kernels.intake.stamps import nanoseconds; print(nanoseconds(1.5, 1000))"
         environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
         return subprocess.check_output([sys.executable, "-c", program], env=environment, cwd=root).strip()
 

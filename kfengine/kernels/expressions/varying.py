@@ -2,14 +2,15 @@
 
 import math
 
-from kfengine.kernels.cursor import Cursor
-from kfengine.kernels.factors import ROUNDING, square_root
-from kfengine.kernels.jit import Floats, inner
-from kfengine.kernels.layout import (
+from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.factors import ROUNDING, set_diagonal, square_root
+from kfengine.kernels.common.layout import (
     BEGIN,
     BLAME,
     CLOCKWORK,
+    DYNAMICS,
     END,
+    INPUT_GAIN,
     NO_VALUE,
     NOISE,
     NOISE_GAIN,
@@ -17,14 +18,18 @@ from kfengine.kernels.layout import (
     NOT_A_COVARIANCE,
     OK,
     OUTPUTS,
+    SCALARS,
     SOURCE,
+    TOO_COSTLY,
 )
-from kfengine.kernels.tape import differentiate, evaluate
+from kfengine.kernels.expressions.tape import differentiate, evaluate
+from kfengine.kernels.jit import Matrix, Vector, exported
+from kfengine.kernels.linear.discretize import extend
 
 SLACK = 1e-9
 
 
-@inner
+@exported
 def refresh(c: Cursor, t: float, first: int, last: int) -> int:
     """Bring matrices `first` to `last` up to time t."""
     targets, registers, matrices = c.targets, c.registers, c.matrices
@@ -44,8 +49,8 @@ def refresh(c: Cursor, t: float, first: int, last: int) -> int:
     return OK
 
 
-@inner
-def run_program(c: Cursor, program: int, x: Floats, t: float, with_slopes: bool) -> None:
+@exported
+def run_program(c: Cursor, program: int, x: Vector, t: float, with_slopes: bool) -> None:
     """Evaluate functions of (x, u, t). `output` then says where each one's value and gradient are."""
     n, variables, begin, end = c.n, c.variables, c.programs[program, BEGIN], c.programs[program, END]
     for i in range(n):
@@ -58,7 +63,7 @@ def run_program(c: Cursor, program: int, x: Floats, t: float, with_slopes: bool)
         differentiate(c.code[begin:end], c.registers[begin:], c.gradients[begin:])
 
 
-@inner
+@exported
 def output(c: Cursor, program: int, i: int, with_slopes: bool) -> tuple[int, int]:
     """A status, and the register of a program's expression i."""
     register = c.programs[program, OUTPUTS + i]
@@ -68,8 +73,8 @@ def output(c: Cursor, program: int, i: int, with_slopes: bool) -> tuple[int, int
     return OK if size < math.inf else NO_VALUE + BLAME * (c.programs[program, SOURCE] + i + 1), register
 
 
-@inner
-def is_covariance(c: Cursor, a: Floats, n: int) -> bool:
+@exported
+def is_covariance(c: Cursor, a: Matrix, n: int) -> bool:
     """Whether `a` is symmetric and positive semidefinite, relative to its own diagonal."""
     rest, scale = c.square, c.scale
     for i in range(n):
@@ -85,7 +90,7 @@ def is_covariance(c: Cursor, a: Floats, n: int) -> bool:
     return True
 
 
-@inner
+@exported
 def spread_noise(c: Cursor) -> None:
     """W ← G N Gᵀ."""
     q, G, N, W, row = c.sizes[NOISES], c.matrices[NOISE_GAIN], c.matrices[NOISE], c.W, c.vector
@@ -101,3 +106,28 @@ def spread_noise(c: Cursor) -> None:
             for k in range(q):
                 total += row[k] * G[j, k]
             W[i, j] = W[j, i] = total
+
+
+@exported
+def varying_steps(c: Cursor, t: float, count: int, work: int) -> int:
+    """`count` steps of a time-varying discrete model from time t."""
+    n, p, q, matrices = c.n, len(c.u), c.sizes[NOISES], c.matrices
+    if count > work // (4 * max(n, q) ** 3 + 20 * len(c.code) + 400):
+        return TOO_COSTLY
+    step, one = c.steps[0], c.steps[1]
+    set_diagonal(step, 1.0)
+    for k in range(count):
+        status = refresh(c, t + k * matrices[SCALARS, 0, 0] / 1e9, DYNAMICS, NOISE)
+        if status != OK:
+            return status
+        if not is_covariance(c, matrices[NOISE], q):
+            return NOT_A_COVARIANCE
+        spread_noise(c)
+        for i in range(n):
+            for j in range(n):
+                one[i, j], one[i, n + j] = matrices[DYNAMICS, i, j], c.W[i, j]
+            for j in range(p):
+                one[i, 2 * n + j] = matrices[INPUT_GAIN, i, j]
+            one[i, 2 * n + p] = one[i, i] - 1.0
+        extend(c, step, one, c.steps[2])
+    return OK

@@ -7,15 +7,15 @@ a CONSTANT row has its value in `constants[i]`.
 
 import numpy as np
 
-from kfengine.kernels.jit import Floats, Ints, inlined, kernel
+from kfengine.kernels.jit import Matrix, Table, Vector, entry, inlined
 
 CONSTANT, VARIABLE, NEGATE, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER = range(8)
 SIN, COS, TAN, ASIN, ACOS, ATAN, SINH, COSH, TANH, EXP, LOG, SQRT, ABS = range(8, 21)
 ATAN2, HYPOT, MIN, MAX = range(21, 25)
 
 
-@kernel
-def evaluate(code: Ints, constants: Floats, variables: Floats, registers: Floats) -> None:
+@entry
+def evaluate(code: Table, constants: Vector, variables: Vector, registers: Vector) -> None:
     """Fill `registers` (k,). One that has no value holds NaN or an infinity."""
     for i in range(code.shape[0]):
         operation = code[i, 0]
@@ -27,8 +27,15 @@ def evaluate(code: Ints, constants: Floats, variables: Floats, registers: Floats
             registers[i] = _value(operation, registers[code[i, 1]], registers[code[i, 2]])
 
 
-@kernel
-def differentiate(code: Ints, registers: Floats, gradients: Floats) -> None:
+@entry
+def evaluate_each(code: Table, constants: Vector, variables: Matrix, registers: Matrix) -> None:
+    """`evaluate` for each row of `variables`, into that row of `registers`."""
+    for i in range(len(variables)):
+        evaluate(code, constants, variables[i], registers[i])
+
+
+@entry
+def differentiate(code: Table, registers: Vector, gradients: Matrix) -> None:
     """Fill `gradients` (k, variables) with each register's derivatives, after `evaluate`.
 
     At a kink, `abs` has slope 0, and `min` and `max` follow their first argument.

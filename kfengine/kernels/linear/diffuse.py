@@ -2,20 +2,13 @@
 
 import math
 
-from kfengine.kernels.cursor import Cursor
-from kfengine.kernels.factors import triangularize
-from kfengine.kernels.jit import Floats, inner
-
-CANCELLED = 1e-11
-
-
-@inner
-def cleaned(total: float, magnitude: float) -> float:
-    """Zero for a sum that is only the rounding of its terms: against κ → ∞, any residue would count."""
-    return 0.0 if abs(total) <= CANCELLED * magnitude < math.inf else total
+from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.factors import triangularize
+from kfengine.kernels.common.small import cleaned
+from kfengine.kernels.jit import Floats, Matrix, Vector, exported, kernel
 
 
-@inner
+@exported
 def tidy(c: Cursor, rank: int) -> None:
     """Drop empty columns, and rescale, which the limit ignores, so that D stays in range."""
     D, kept, largest = c.D, 0, 0.0
@@ -33,7 +26,7 @@ def tidy(c: Cursor, rank: int) -> None:
             D[i, j] = D[i, j] / largest if j < kept else 0.0
 
 
-@inner
+@kernel
 def carry_unknown(c: Cursor, F: Floats) -> None:
     """D ← F D."""
     D, rank, column = c.D, int(c.rank[0]), c.vector
@@ -50,7 +43,7 @@ def carry_unknown(c: Cursor, F: Floats) -> None:
     tidy(c, rank)
 
 
-@inner
+@kernel
 def steady_unknown(c: Cursor, h: Floats, s: float) -> None:
     """Take out of D the rounding that a reading sees, by its gain. A faster mode would make it grow."""
     for j in range(int(c.rank[0])):
@@ -61,8 +54,8 @@ def steady_unknown(c: Cursor, h: Floats, s: float) -> None:
             c.D[i, j] -= c.gain[i] * seen / s if c.D[i, j] != 0.0 else 0.0
 
 
-@inner
-def isolate(D: Floats, n: int, rank: int, h: Floats) -> tuple[int, float]:
+@exported
+def isolate(D: Matrix, n: int, rank: int, h: Vector) -> tuple[int, float]:
     """Rotate D's columns until hᵀ sees the first n rows of only one. Returns it, or -1, and what h sees."""
     seen, g = -1, 0.0
     for j in range(rank):
@@ -84,10 +77,10 @@ def isolate(D: Floats, n: int, rank: int, h: Floats) -> tuple[int, float]:
     return seen, g
 
 
-@inner
+@kernel
 def fix_unknown(c: Cursor, h: Floats) -> bool:
     """If the unit-noise reading hᵀx sees an unknown direction, spend it on that, and leave K in `gain`."""
-    D, L, K, M = c.D, c.L, c.gain, c.wide
+    D, U, K, M = c.D, c.U, c.gain, c.wide
     n, rank = D.shape[0], int(c.rank[0])
     seen, g = isolate(D, n, rank, h)
     if seen < 0:
@@ -100,8 +93,8 @@ def fix_unknown(c: Cursor, h: Floats) -> bool:
     for j in range(n):
         f = 0.0
         for i in range(n):
-            f += h[i] * L[i, j]
+            f += h[i] * U[j, i]
         for i in range(n):
-            M[i, j] = L[i, j] - K[i] * f
+            M[i, j] = U[j, i] - K[i] * f
     triangularize(M, n + 1, c.U, c.vector, c.order)
     return True

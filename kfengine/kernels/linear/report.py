@@ -1,17 +1,17 @@
 """Writing the belief to a row of output."""
 
-from kfengine.kernels.cursor import Cursor
-from kfengine.kernels.jit import Floats, inlined
-from kfengine.kernels.lanes import LANES, mix, store
-from kfengine.kernels.layout import ANGLED, ANY_UNDETERMINED
-from kfengine.kernels.unscented import wrapped
+from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.lanes import LANES, mix, store
+from kfengine.kernels.common.layout import ANGLED, ANY_UNDETERMINED
+from kfengine.kernels.common.small import wrapped
+from kfengine.kernels.jit import Vector, exported
 
 LARGEST = 1e300
 UNDETERMINED_WIDENING = 1e12
 
 
-@inlined
-def report(c: Cursor, row: Floats) -> None:
+@exported
+def report(c: Cursor, row: Vector) -> None:
     n, w, U, x, rank, end = c.n, c.w, c.U, c.x, int(c.rank[0]), len(row)
     state = len(c.unreported)
     flags, P = state + n, state + 2 * n

@@ -10,26 +10,27 @@ on it. A row that has nothing left is already known, and is passed over: that is
 needs. The smoothed factors and the mean's correction δ ride along, and come out multiplied by the gain.
 """
 
-import numpy as np
-
-from kfengine.kernels.cursor import Cursor, Handle, borrow
-from kfengine.kernels.diffuse import cleaned, tidy
-from kfengine.kernels.factors import ROUNDING, reflect, square_root, triangularize
-from kfengine.kernels.jit import Floats, entry, inner
-from kfengine.kernels.layout import LINEARIZED, SAMPLED_STEP, STILL
-from kfengine.kernels.report import report
+from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.factors import ROUNDING, reflect, square_root, triangularize
+from kfengine.kernels.common.layout import LINEARIZED, SAMPLED_STEP, STILL
+from kfengine.kernels.common.memory import address_of, matrix_at
+from kfengine.kernels.common.small import cleaned
+from kfengine.kernels.jit import Floats, Matrix, Vector, kernel, long_entry
+from kfengine.kernels.linear.diffuse import tidy
+from kfengine.kernels.linear.report import report
+from kfengine.kernels.linear.state import load_state, save_state, wipe
 
 # What is left of a row, relative to the terms that formed it, when it is only their rounding.
 NOTHING_LEFT = 1e-13
 
 
-@inner
-def _stack(c: Cursor, position: int, M: Floats, sizes: Floats) -> int:
+@kernel
+def _stack(c: Cursor, trace: Floats, mark: Floats, M: Floats, sizes: Floats) -> int:
     """Fill M from the smoothed belief in the cursor and the filtered one before it. Returns M's width."""
-    n, w, trace, mark = c.n, c.w, c.trace[position], c.marks[position]
-    how, step = trace[0], trace[1 + 2 * n :].reshape(n, 2 * n)
-    U = mark[len(mark) - 2 * n * w : len(mark) - n * w].reshape(n, w)
-    D, rank = mark[len(mark) - n * w :].reshape(n, w), int(mark[0])
+    n = c.n
+    how, step = trace[0], matrix_at(address_of(trace[1 + 2 * n :]), n, 2 * n)
+    U = matrix_at(address_of(mark[c.head :]), n, n)
+    D, rank = matrix_at(address_of(mark[c.head + n * n :]), n, n), int(mark[0])
     width = 5 * n + 2 if rank else 3 * n + 2
     for i in range(2 * n):
         for j in range(width):
@@ -64,7 +65,7 @@ def _stack(c: Cursor, position: int, M: Floats, sizes: Floats) -> int:
     return width
 
 
-@inner
+@kernel
 def _gather_unknown(M: Floats, i: int, first: int, stop: int) -> int:
     """Leave row i one entry among these columns, and return where, or −1. The limit ignores their scale."""
     pivot, largest = -1, 0.0
@@ -80,7 +81,7 @@ def _gather_unknown(M: Floats, i: int, first: int, stop: int) -> int:
     return pivot
 
 
-@inner
+@kernel
 def _lead_with_unknown(M: Floats, i: int, first: int, stop: int, sizes: Floats) -> None:
     """Bring up the row in which unknowns most outweigh noise, so that no pivot is mere rounding."""
     best, score = i, 0.0
@@ -93,10 +94,10 @@ def _lead_with_unknown(M: Floats, i: int, first: int, stop: int, sizes: Floats) 
         M[i, j], M[best, j] = M[best, j], M[i, j]
 
 
-@inner
-def _step_back(c: Cursor, position: int, M: Floats, sizes: Floats) -> None:
+@kernel
+def _step_back(c: Cursor, trace: Floats, mark: Floats, M: Floats, sizes: Floats) -> None:
     n = c.n
-    width, noises, unknowns, used = _stack(c, position, M, sizes), 2 * n + 1, 3 * n + 2, 0
+    width, noises, unknowns, used = _stack(c, trace, mark, M, sizes), 2 * n + 1, 3 * n + 2, 0
     for i in range(n):
         _lead_with_unknown(M, i, unknowns, min(width, unknowns + n), sizes)
         pivot, first = _gather_unknown(M, i, unknowns, min(width, unknowns + n)), used
@@ -130,15 +131,25 @@ def _step_back(c: Cursor, position: int, M: Floats, sizes: Floats) -> None:
     triangularize(M[n:], unknowns - 1, c.U, c.vector, c.order)
 
 
-@inner
-def _smooth(c: Cursor, out: Floats, M: Floats, sizes: Floats) -> None:
+@long_entry
+def smooth(
+    c: Cursor, state: Vector, marks: Matrix, traces: Matrix, out: Matrix, M: Matrix, sizes: Vector
+) -> None:
+    """Take a smoothed `state` back through a traced run, to before its first event.
+
+    `marks` has the filtered state before each event, and after the last. The x in `state` is the smoothed mean
+    less the filtered one. Each event's estimate goes to its row of `out`, if that has any. M (2n, 5n + 2) and
+    `sizes` (n,) are scratch.
+    """
     n, x = c.n, c.x
-    for position in range(len(c.trace) - 1, -1, -1):
-        trace, moved = c.trace[position], c.trace[position, 0] != STILL
+    load_state(c, state)
+    for position in range(len(traces) - 1, -1, -1):
+        trace = traces[position]
+        moved = trace[0] != STILL
         if len(out):
             for i in range(n):
                 sizes[i] = x[i]
-                x[i] += c.marks[position + 1, 1 + i]
+                x[i] += marks[position + 1, 1 + i]
             report(c, out[position])
             for i in range(n):
                 x[i] = sizes[i]
@@ -146,15 +157,6 @@ def _smooth(c: Cursor, out: Floats, M: Floats, sizes: Floats) -> None:
             x[i] += trace[1 + i]
             moved |= trace[1 + n + i] != 0.0
         if moved:
-            _step_back(c, position, M, sizes)
-
-
-@entry
-def smooth(handle: Handle, out: Floats) -> None:
-    """Take a smoothed belief back through a traced run, which marked every event, to before its first.
-
-    The cursor's x is the smoothed mean less the filtered one. Each event's estimate goes to its row of
-    `out`, if that has any.
-    """
-    n = handle.n
-    _smooth(borrow(handle), out, np.zeros((2 * n, 5 * n + 2)), np.zeros(n))
+            _step_back(c, trace, marks[position], M, sizes)
+    save_state(c, state)
+    wipe(c)

@@ -2,12 +2,10 @@
 
 import math
 
-from kfengine.kernels.cursor import Cursor
-from kfengine.kernels.diffuse import fix_unknown, steady_unknown
-from kfengine.kernels.factors import absorb, cholesky
-from kfengine.kernels.jit import Floats, inlined, inner
-from kfengine.kernels.lanes import LANES, fused, load, only, splat, store, times, total
-from kfengine.kernels.layout import (
+from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.factors import absorb, cholesky
+from kfengine.kernels.common.lanes import LANES, fused, load, only, splat, store, times, total
+from kfengine.kernels.common.layout import (
     CURVED,
     INNOVATION,
     NOT_A_COVARIANCE,
@@ -20,13 +18,16 @@ from kfengine.kernels.layout import (
     WITH_MATRIX,
     WITH_STD,
 )
-from kfengine.kernels.unscented import sample_sensor, wrapped
-from kfengine.kernels.varying import is_covariance, output, refresh, run_program
+from kfengine.kernels.common.small import wrapped
+from kfengine.kernels.expressions.unscented import sample_sensor
+from kfengine.kernels.expressions.varying import is_covariance, output, refresh, run_program
+from kfengine.kernels.jit import Vector, exported, inlined
+from kfengine.kernels.linear.diffuse import fix_unknown, steady_unknown
 
 
-@inner
+@exported
 def whiten(
-    c: Cursor, sensor: int, t: float, kind: int, data: Floats, x: Floats, row: Floats, unscented: bool
+    c: Cursor, sensor: int, t: float, kind: int, data: Vector, x: Vector, row: Vector, unscented: bool
 ) -> tuple[int, int]:
     """Turn a reading's present components into independent ones with unit noise.
 
@@ -106,7 +107,7 @@ def _multiplied(product: float, log: float, factor: float) -> tuple[float, float
     return (product, log) if 1e-100 < product < 1e100 else (1.0, log + math.log(product))
 
 
-@inner
+@exported
 def correct(c: Cursor, count: int) -> tuple[bool, float, float]:
     """Apply the whitened components to the factors. The mean's change is left in `dx`.
 

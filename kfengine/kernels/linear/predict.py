@@ -1,14 +1,14 @@
 """Carrying the uncertainty through a step."""
 
-from kfengine.kernels.cursor import Cursor
-from kfengine.kernels.diffuse import carry_unknown
-from kfengine.kernels.factors import ROUNDING, refactor, square_root, triangularize
-from kfengine.kernels.jit import Floats, inlined, inner
-from kfengine.kernels.lanes import LANES, load, mix, plus, store
+from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.factors import ROUNDING, refactor, square_root, triangularize
+from kfengine.kernels.common.lanes import LANES, load, mix, plus, store
+from kfengine.kernels.jit import Floats, Matrix, exported, inlined, kernel
+from kfengine.kernels.linear.diffuse import carry_unknown
 
 
-@inner
-def spread(c: Cursor, step: Floats) -> None:
+@exported
+def spread(c: Cursor, step: Matrix) -> None:
     """P ← F P Fᵀ + Q for a step that begins [F | Q]. `scale` holds the size of each Qᵢᵢ.
 
     Where no state is nearly a function of the others, the sum is formed and factored, which is several times
@@ -30,7 +30,7 @@ def spread(c: Cursor, step: Floats) -> None:
         carry_unknown(c, step)
 
 
-@inner
+@kernel
 def _triangularize_sum(c: Cursor, step: Floats) -> None:
     n, M, Q, root = c.n, c.wide, c.square, c.root
     for i in range(n):
@@ -65,10 +65,10 @@ def predict(c: Cursor, step: Floats) -> bool:
     return True
 
 
-@inner
-def note_step(c: Cursor, position: int, step: Floats, how: int) -> None:
+@exported
+def note_step(c: Cursor, step: Matrix, how: int) -> None:
     """Keep the step that leads to an event, for the smoother."""
-    n, row = c.n, c.trace[position]
+    n, row = c.n, c.trace
     row[0] = how
     for i in range(n):
         for j in range(2 * n):

@@ -7,7 +7,7 @@ step. With anything nonlinear, they must be weighed at the estimate itself, so Q
 
 import math
 
-from kfengine.kernels.cursor import (
+from kfengine.kernels.common.cursor import (
     COARSE,
     FINE,
     J_STD,
@@ -20,11 +20,9 @@ from kfengine.kernels.cursor import (
     VARIANCE,
     Cursor,
 )
-from kfengine.kernels.doubling import hold, is_lopsided
-from kfengine.kernels.factors import set_diagonal, square_root
-from kfengine.kernels.jit import Floats, inlined, inner
-from kfengine.kernels.lanes import LANES, copy, fused, load, mix, splat, store, times, view
-from kfengine.kernels.layout import (
+from kfengine.kernels.common.factors import set_diagonal, square_root
+from kfengine.kernels.common.lanes import LANES, copy, fused, load, mix, splat, store, times, view
+from kfengine.kernels.common.layout import (
     BLAME,
     CURVED,
     DYNAMICS,
@@ -46,12 +44,16 @@ from kfengine.kernels.layout import (
     UNSCENTED,
     WIDEST,
 )
-from kfengine.kernels.predict import note_step, spread
-from kfengine.kernels.slopes import HOLDING, PLAIN, POINTS, slope
-from kfengine.kernels.tableau import NODES, WEIGHTS
-from kfengine.kernels.unscented import reach, summarize
-from kfengine.kernels.update import correct
-from kfengine.kernels.varying import is_covariance, spread_noise
+from kfengine.kernels.common.small import reach
+from kfengine.kernels.expressions.unscented import summarize
+from kfengine.kernels.expressions.varying import is_covariance, spread_noise
+from kfengine.kernels.integrated.doubling import hold, is_lopsided
+from kfengine.kernels.integrated.slopes import HOLDING, PLAIN, POINTS, slope
+from kfengine.kernels.integrated.tableau import NODES, WEIGHTS
+from kfengine.kernels.integrated.unseen import set_aside, take_back
+from kfengine.kernels.jit import Floats, exported, inlined, kernel
+from kfengine.kernels.linear.predict import note_step, spread
+from kfengine.kernels.linear.update import correct
 
 TOLERANCE = 1e-10
 # With expressions in t, a step lasts at most this many seconds, or this fraction of a longer span, as
@@ -61,7 +63,7 @@ SHORT_STEP, FEWEST_STEPS, SAMPLING_WORK = 0.25, 1024, 100_000_000
 MOST_STEPS = 16
 
 
-@inner
+@kernel
 def _begin(c: Cursor, width: int, mode: int, direct: bool) -> None:
     n, y, U = c.n, view(c.stages, START, c.n, width), c.U
     set_diagonal(y, 0.0 if direct else 1.0)
@@ -78,7 +80,7 @@ def _begin(c: Cursor, width: int, mode: int, direct: bool) -> None:
         set_diagonal(U, 0.0)
 
 
-@inner
+@kernel
 def _attempt(c: Cursor, t: float, h: float, width: int, mode: int) -> int:
     """Take one step of length h from START to TRIAL, with its two estimates of error."""
     stages, y, count = c.stages, view(c.stages, TRIAL, c.n, width), len(NODES)
@@ -98,7 +100,7 @@ def _attempt(c: Cursor, t: float, h: float, width: int, mode: int) -> int:
     return OK
 
 
-@inner
+@kernel
 def _guess_reach(c: Cursor, span: float) -> None:
     """Guess the variance that the span's noise gives each state, as a yardstick in that state's units."""
     n, variances = c.n, c.terms[REACH]
@@ -112,7 +114,7 @@ def _guess_reach(c: Cursor, span: float) -> None:
                     variances[i] += (0.5 * A[i, j] * span) ** 2 * variances[j] if j != i else 0.0
 
 
-@inner
+@kernel
 def _take_measures(c: Cursor, width: int, mode: int) -> bool:
     """Find the sizes against which errors are judged. False if the trial has overflowed."""
     n, y, terms = c.n, view(c.stages, TRIAL, c.n, width), c.terms
@@ -137,7 +139,7 @@ def _worse(worst: float, error: float, size: float) -> float:
     return abs(error) / size if abs(error) > worst * size and size > 1e-290 else worst
 
 
-@inner
+@kernel
 def _error(c: Cursor, which: int, width: int, mode: int) -> float:
     """The largest entry of an error estimate, each judged against the states' sizes and uncertainty."""
     n, y, error, start = (
@@ -168,7 +170,7 @@ def _error(c: Cursor, which: int, width: int, mode: int) -> float:
     return worst / TOLERANCE
 
 
-@inner
+@kernel
 def _learn(c: Cursor, y: Floats) -> None:
     """Apply what held readings said about the start. The mean's change is left in `dx`."""
     n, root, J = c.n, c.root, 2 * c.n + 2
@@ -191,8 +193,8 @@ def _learn(c: Cursor, y: Floats) -> None:
     correct(c, rank)
 
 
-@inner
-def _finish(c: Cursor, position: int, width: int, mode: int) -> None:
+@kernel
+def _finish(c: Cursor, width: int, mode: int) -> None:
     """Move the belief by the solution at START."""
     n, y, x = c.n, view(c.stages, START, c.n, width), c.x
     b = 2 * n
@@ -209,14 +211,13 @@ def _finish(c: Cursor, position: int, width: int, mode: int) -> None:
         for j in range(n if mode == HOLDING else 0):
             x[i] += y[i, j] * c.dx[j]
         c.scale[i] = max(c.terms[Q_STD, i] ** 2, y[i, n + i])
-    if position < len(c.trace):
-        note_step(c, position, y, SAMPLED_STEP if mode == POINTS else LINEARIZED)
+    if c.tracing:
+        note_step(c, y, SAMPLED_STEP if mode == POINTS else LINEARIZED)
     spread(c, y)
 
 
-@inner
-def integrate(c: Cursor, position: int, t: float, span: float, holding: bool, work: int) -> tuple[int, int]:
-    """Carry the belief from time t over `span` seconds. Returns a status and the work left."""
+@kernel
+def _integrate(c: Cursor, t: float, span: float, holding: bool, work: int) -> tuple[int, int]:
     n, q, nonlinear = c.n, c.sizes[NOISES], c.sizes[NONLINEAR] != 0
     mode = HOLDING if holding else POINTS if nonlinear and c.sizes[UNSCENTED] else PLAIN
     columns = 3 * n + 2 if mode == HOLDING else 4 * n + 1 if mode == POINTS else 2 * n + 1
@@ -267,7 +268,7 @@ def integrate(c: Cursor, position: int, t: float, span: float, holding: bool, wo
                 for i in range(n):
                     noise = c.stages[START, i * width + n + i]
                     c.terms[REACH, i] = max(c.terms[REACH, i], noise * done / h)
-                _finish(c, position, width, mode)
+                _finish(c, width, mode)
                 if not last:
                     _begin(c, width, mode, direct)
         if done < span:
@@ -275,3 +276,13 @@ def integrate(c: Cursor, position: int, t: float, span: float, holding: bool, wo
             if done + h == done or h < 1e-40:
                 return (fault if fault != OK else OVERFLOW if error == math.inf else TOO_COSTLY), 0
     return OK, work
+
+
+@exported
+def integrate(c: Cursor, t: float, span: float, holding: bool, work: int) -> tuple[int, int]:
+    """Carry the belief from time t over `span` seconds. Returns a status and the work left."""
+    unseen = set_aside(c) if holding and c.rank[0] > 0 and not c.sizes[TIMED] else 0
+    status, work = _integrate(c, t, span, holding, work)
+    if unseen:
+        take_back(c, unseen, span)
+    return status, work

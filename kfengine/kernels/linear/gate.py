@@ -2,11 +2,10 @@
 
 import math
 
-from kfengine.kernels.cursor import MEAN, POINT, SHIFT, Cursor
-from kfengine.kernels.factors import set_diagonal, triangularize
-from kfengine.kernels.jit import Floats, inlined, inner
-from kfengine.kernels.lanes import copy
-from kfengine.kernels.layout import (
+from kfengine.kernels.common.cursor import MEAN, POINT, SHIFT, Cursor
+from kfengine.kernels.common.factors import set_diagonal, triangularize
+from kfengine.kernels.common.lanes import copy
+from kfengine.kernels.common.layout import (
     CURVED,
     DISPUTED,
     GATED,
@@ -30,15 +29,16 @@ from kfengine.kernels.layout import (
     WIDEST,
     WITH_MATRIX,
 )
-from kfengine.kernels.unscented import restore_units
-from kfengine.kernels.update import correct, whiten
+from kfengine.kernels.expressions.unscented import restore_units
+from kfengine.kernels.jit import Floats, inlined, kernel
+from kfengine.kernels.linear.update import correct, whiten
 
 _PROBATION, _ITERATIONS = 6.0, 100
 LOG_TWO_PI = math.log(2.0 * math.pi)
 
 
-@inner
-def _loosen(c: Cursor, count: int, factor: float, position: int) -> None:
+@kernel
+def _loosen(c: Cursor, count: int, factor: float) -> None:
     """Add `factor` times its own variance to each state that is correlated with a measured one.
 
     When a recovery does not hold, the fault is in a state that drives the measured ones, such as a speed.
@@ -57,12 +57,12 @@ def _loosen(c: Cursor, count: int, factor: float, position: int) -> None:
             linked = linked or shared != 0.0
         if linked and i < c.sizes[UNBIASED]:
             M[i, n + i] = math.sqrt(factor * variance)
-            if position < len(c.trace):
-                c.trace[position, 1 + 2 * n * (i + 1) + n + i] += factor * variance
+            if c.tracing:
+                c.trace[1 + 2 * n * (i + 1) + n + i] += factor * variance
     triangularize(M, 2 * n, U, c.vector, c.order)
 
 
-@inner
+@kernel
 def _least_move(c: Cursor, count: int) -> float:
     """Leave in `dx` the least move that explains the whitened reading, and return how far off that was.
 
@@ -86,8 +86,8 @@ def _least_move(c: Cursor, count: int) -> float:
     return misfit
 
 
-@inner
-def _widen(c: Cursor, position: int, sensor: int, t: float, kind: int, data: Floats, row: Floats) -> None:
+@kernel
+def _widen(c: Cursor, sensor: int, t: float, kind: int, data: Floats, row: Floats) -> None:
     """P ← P + g gᵀ, where x + g explains the reading, whose NIS then falls below 1.
 
     Damped Gauss–Newton steps find x + g, in one if the sensor is linear. It is left in MEAN.
@@ -110,12 +110,12 @@ def _widen(c: Cursor, position: int, sensor: int, t: float, kind: int, data: Flo
             break
     for i in range(n):
         M[i, n] = best[i] - c.x[i]
-        if position < len(c.trace):
-            c.trace[position, 1 + n + i] = M[i, n]
+        if c.tracing:
+            c.trace[1 + n + i] = M[i, n]
     triangularize(M, n + 1, c.U, c.vector, c.order)
 
 
-@inner
+@kernel
 def _relinearize(c: Cursor, sensor: int, t: float, kind: int, data: Floats) -> None:
     """Whiten the reading again, with the sensor linearized where `_widen` found that it fits."""
     _, count = whiten(c, sensor, t, kind, data, c.terms[MEAN], c.vector, False)
@@ -124,7 +124,7 @@ def _relinearize(c: Cursor, sensor: int, t: float, kind: int, data: Floats) -> N
             c.residual[k] += c.H[k, i] * (c.terms[MEAN, i] - c.x[i])
 
 
-@inner
+@kernel
 def _states_seen(c: Cursor, sensor: int, count: int, least: float) -> int:
     """As bits, the states behind the components that had at least that share of the NIS."""
     bits = 0
@@ -135,7 +135,7 @@ def _states_seen(c: Cursor, sensor: int, count: int, least: float) -> int:
 
 
 @inlined
-def measure(c: Cursor, position: int, sensor: int, t: float, kind: int, data: Floats, row: Floats) -> int:
+def measure(c: Cursor, sensor: int, t: float, kind: int, data: Floats, row: Floats) -> int:
     n, x, runs, size = c.n, c.x, c.runs, c.n * c.w
     unscented = c.sizes[UNSCENTED] != 0 and c.sensors[sensor, CURVED] != 0 and kind & WITH_MATRIX == 0
     while True:
@@ -175,15 +175,15 @@ def measure(c: Cursor, position: int, sensor: int, t: float, kind: int, data: Fl
             return status
         if runs[sensor, PROBATION] > 0:
             curved = c.sizes[NONLINEAR] != 0 or c.sensors[sensor, CURVED] != 0
-            _loosen(c, count, min(nis, 100.0 if curved else 1e16), position)
-        _widen(c, position, sensor, t, kind, data, row)
+            _loosen(c, count, min(nis, 100.0 if curved else 1e16))
+        _widen(c, sensor, t, kind, data, row)
         row[OUTCOME], runs[sensor, IN_A_ROW], runs[sensor, PROBATION] = RECOVERED, 0.0, _PROBATION
     if unscented:
         restore_units(c)
     for i in range(n):
         x[i] += c.dx[i]
-    for i in range(n if position < len(c.trace) else 0):
-        c.trace[position, 1 + i] = c.dx[i]
+    for i in range(n if c.tracing else 0):
+        c.trace[1 + i] = c.dx[i]
     if c.sizes[GATED] or runs[sensor, PROBATION] > 0:
         vouched, runs[sensor, PROBATION] = (
             _states_seen(c, sensor, count, 0.0),

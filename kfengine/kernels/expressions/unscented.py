@@ -5,29 +5,15 @@ For a function y, write Dⱼ = (y⁺ − y⁻)/2c and Eⱼ = (y⁺ + y⁻)/2 −
 D of x's standardized error, plus noise Ω, and the linear kernels do the rest.
 """
 
-import math
-
-from kfengine.kernels.cursor import CENTRE, POINT, SHIFT, Cursor
-from kfengine.kernels.jit import Floats, inlined, inner
-from kfengine.kernels.layout import INNOVATION, OK, SENSOR_PROGRAMS
-from kfengine.kernels.varying import output, run_program
-
-
-@inlined
-def wrapped(value: float, turn: float) -> float:
-    """Within half a turn of zero. A turn of zero marks what is no angle."""
-    if turn == 0.0 or abs(value) <= 0.5 * turn:
-        return value
-    return (value + 0.5 * turn) % turn - 0.5 * turn
+from kfengine.kernels.common.cursor import CENTRE, POINT, SHIFT, Cursor
+from kfengine.kernels.common.layout import INNOVATION, OK, SENSOR_PROGRAMS
+from kfengine.kernels.common.small import reach, wrapped
+from kfengine.kernels.expressions.varying import output, run_program
+from kfengine.kernels.jit import Matrix, Vector, exported
 
 
-@inlined
-def reach(n: int) -> float:
-    return math.sqrt(max(n, 3))
-
-
-@inner
-def summarize(c: Cursor, up: Floats, down: Floats, m: int, noise: Floats, at: int) -> None:
+@exported
+def summarize(c: Cursor, up: Matrix, down: Matrix, m: int, noise: Matrix, at: int) -> None:
     """From y⁺ − y⁰ and y⁻ − y⁰, each (m, n): leave D in `up` and ȳ − y⁰ in SHIFT, and add Ω to `noise`."""
     n, shift = c.n, c.terms[SHIFT]
     spread = reach(n)
@@ -44,8 +30,8 @@ def summarize(c: Cursor, up: Floats, down: Floats, m: int, noise: Floats, at: in
             noise[i, at + k] += total / spread**2
 
 
-@inner
-def sample_sensor(c: Cursor, sensor: int, t: float, count: int, row: Floats) -> int:
+@exported
+def sample_sensor(c: Cursor, sensor: int, t: float, count: int, row: Vector) -> int:
     """Turn a gathered reading into one of the standardized error. H holds the sensor's linear part."""
     n, program, point, centre = c.n, SENSOR_PROGRAMS + sensor, c.terms[POINT], c.terms[CENTRE]
     up, down, H, present = c.root, c.square, c.H, c.present
@@ -73,7 +59,7 @@ def sample_sensor(c: Cursor, sensor: int, t: float, count: int, row: Floats) -> 
     return OK
 
 
-@inner
+@exported
 def restore_units(c: Cursor) -> None:
     """Turn `dx` and U, updated for the standardized error, back into x's. `spare` is U from before."""
     n, U, before, dx = c.n, c.U, c.spare, c.dx

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from kfengine.kernels.jit import Floats, Ints, inlined, inner
-from kfengine.kernels.lanes import LANES, fused, load, mix, only, peek, splat, store, times, total
+from kfengine.kernels.common.lanes import LANES, fused, load, mix, only, peek, splat, store, times, total
+from kfengine.kernels.jit import Floats, Ints, inlined, kernel
 
 ROUNDING = 1e-15
 # Forming a covariance and factoring it costs the digits by which a pivot falls below its diagonal.
 WELL_CONDITIONED = 1e-3
 
 
-@inner
+@kernel
 def square_root(
     a: Floats, n: int, scale: Floats, tolerance: float, root: Floats, pivots: Ints, floor: Floats
 ) -> int:
@@ -80,7 +80,7 @@ def refactor(P: Floats, U: Floats) -> bool:
     return True
 
 
-@inner
+@kernel
 def reflect(M: Floats, i: int, first: int, stop: int, v: Floats, index: Ints) -> None:
     """Gather row i's columns [first, stop) into the first, by an orthogonal map that later rows follow.
 
@@ -121,7 +121,7 @@ def reflect(M: Floats, i: int, first: int, stop: int, v: Floats, index: Ints) ->
                     M[r, np.uint64(index[k])] -= dot * v[k]
 
 
-@inner
+@kernel
 def triangularize(M: Floats, columns: int, U: Floats, v: Floats, index: Ints) -> None:
     """Set U to an upper factor, UᵀU = M Mᵀ, over M's first `columns` (at least n) columns. Destroys M."""
     n = len(M)
@@ -166,7 +166,7 @@ def absorb(U: Floats, H: Floats, row: int, gain: Floats) -> float:
     return s
 
 
-@inner
+@kernel
 def set_diagonal(U: Floats, value: float) -> None:
     for i in range(U.shape[0]):
         for j in range(U.shape[1]):

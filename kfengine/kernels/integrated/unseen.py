@@ -6,15 +6,16 @@ readings do not see follows the dynamics alone, which must be constant, by their
 
 import math
 
-from kfengine.kernels.cursor import ASIDE, Cursor
-from kfengine.kernels.diffuse import cleaned, isolate, tidy
-from kfengine.kernels.discretize import continuous_step
-from kfengine.kernels.jit import Floats, inner
-from kfengine.kernels.lanes import view
-from kfengine.kernels.layout import DYNAMICS, HOLD_AT, SAMPLED, SENSOR_MATRICES, SIZE
+from kfengine.kernels.common.cursor import ASIDE, Cursor
+from kfengine.kernels.common.lanes import view
+from kfengine.kernels.common.layout import DYNAMICS, HOLD_AT, SAMPLED, SENSOR_MATRICES, SIZE
+from kfengine.kernels.common.small import cleaned
+from kfengine.kernels.jit import Floats, kernel
+from kfengine.kernels.linear.diffuse import isolate, tidy
+from kfengine.kernels.linear.discretize import continuous_step
 
 
-@inner
+@kernel
 def _multiply(c: Cursor, M: Floats, X: Floats, first: int, column: int) -> float:
     """Leave in `vector` M times the n entries of X's column from row `first`. Returns the largest."""
     largest = 0.0
@@ -28,7 +29,7 @@ def _multiply(c: Cursor, M: Floats, X: Floats, first: int, column: int) -> float
     return largest
 
 
-@inner
+@kernel
 def _take_seen(c: Cursor, X: Floats, left: int, seen: int) -> tuple[int, int]:
     """Move to D each column of X whose upper half a held component sees. Returns both counts of columns."""
     n = c.n
@@ -47,7 +48,7 @@ def _take_seen(c: Cursor, X: Floats, left: int, seen: int) -> tuple[int, int]:
     return left, seen
 
 
-@inner
+@kernel
 def set_aside(c: Cursor) -> int:
     """Take out of D the directions v with H Aᵏ v = 0 for every k. Returns how many there are."""
     n, left, seen = c.n, int(c.rank[0]), 0
@@ -72,7 +73,7 @@ def set_aside(c: Cursor) -> int:
     return left
 
 
-@inner
+@kernel
 def take_back(c: Cursor, count: int, span: float) -> None:
     """Return those directions to D, as they are `span` seconds later."""
     n, rank, X = c.n, int(c.rank[0]), view(c.stages, ASIDE, 2 * c.n, c.n)

@@ -8,15 +8,15 @@ sample in its middle stands for the held readings. G stays a factor: GᵀG would
 
 import math
 
-from kfengine.kernels.cursor import CENTRE, HF, HQ, POINT, SHIFT, Cursor
-from kfengine.kernels.diffuse import CANCELLED
-from kfengine.kernels.discretize import assign, continuous_step, extend
-from kfengine.kernels.factors import set_diagonal
-from kfengine.kernels.jit import Floats, inner
-from kfengine.kernels.lanes import view
-from kfengine.kernels.layout import HOLD_AT, MEASUREMENT, OK, OVERFLOW, SAMPLED, SCALARS, TOO_COSTLY
-from kfengine.kernels.predict import spread
-from kfengine.kernels.update import correct, whiten
+from kfengine.kernels.common.cursor import CENTRE, HF, HQ, POINT, SHIFT, Cursor
+from kfengine.kernels.common.factors import set_diagonal
+from kfengine.kernels.common.lanes import view
+from kfengine.kernels.common.layout import HOLD_AT, MEASUREMENT, OK, OVERFLOW, SAMPLED, SCALARS, TOO_COSTLY
+from kfengine.kernels.common.small import CANCELLED, assign
+from kfengine.kernels.jit import Floats, kernel
+from kfengine.kernels.linear.discretize import continuous_step, extend
+from kfengine.kernels.linear.predict import spread
+from kfengine.kernels.linear.update import correct, whiten
 
 # Rows of `stages`. They are two apart because lanes run past the end of a matrix.
 STEP, FIRST, SCRATCH, READINGS, LATER = range(0, 10, 2)
@@ -26,7 +26,7 @@ HALVINGS = 20
 MAGNIFIED = 1e6
 
 
-@inner
+@kernel
 def _gather(readings: Floats, row: Floats, value: float) -> None:
     """Rotate one more reading into the triangle [G | v]."""
     n = len(readings)
@@ -41,7 +41,7 @@ def _gather(readings: Floats, row: Floats, value: float) -> None:
             readings[i, n], value = cosine * old + sine * value, cosine * value - sine * old
 
 
-@inner
+@kernel
 def _weigh(c: Cursor, first: Floats, readings: Floats, g: Floats, value: float) -> float:
     """Take a unit-noise reading at the end of a stretch. Returns its predicted variance."""
     n, gQ, gF, variance = c.n, c.terms[HQ], c.terms[HF], 1.0
@@ -67,7 +67,7 @@ def _weigh(c: Cursor, first: Floats, readings: Floats, g: Floats, value: float) 
     return variance
 
 
-@inner
+@kernel
 def _whiten_held(c: Cursor, sensor: int, t: float) -> int:
     """How many components the sensor holds. They are left in `H` and `residual`."""
     at = c.sensors[sensor, HOLD_AT]
@@ -76,7 +76,7 @@ def _whiten_held(c: Cursor, sensor: int, t: float) -> int:
     return whiten(c, sensor, t, MEASUREMENT, c.held[at + 1 :], c.x, c.unreported, False)[1]
 
 
-@inner
+@kernel
 def _shortest(c: Cursor, t: float, h: float, step: Floats, readings: Floats) -> None:
     n, half, first = c.n, c.steps[0], view(c.stages, FIRST, c.n, 2 * c.n + 2)
     continuous_step(c, 0.5 * h)
@@ -99,7 +99,7 @@ def _shortest(c: Cursor, t: float, h: float, step: Floats, readings: Floats) -> 
     assign(first, step)
 
 
-@inner
+@kernel
 def _double(c: Cursor, step: Floats, readings: Floats) -> bool:
     """Returns whether the stretch was already about as long as the filter's shortest time constant."""
     n, telling = c.n, False
@@ -114,7 +114,7 @@ def _double(c: Cursor, step: Floats, readings: Floats) -> bool:
     return telling
 
 
-@inner
+@kernel
 def _magnification(step: Floats, readings: Floats) -> float:
     """How far F has grown, or how far G Q Gᵀ cancels. Neither measure depends on the states' units."""
     n, size = len(step), 0.0
@@ -127,7 +127,7 @@ def _magnification(step: Floats, readings: Floats) -> float:
     return size
 
 
-@inner
+@kernel
 def _drop_rounding(readings: Floats) -> None:
     """Against a wide prior, rounding left in G would pass for knowledge."""
     n = len(readings)
@@ -140,7 +140,7 @@ def _drop_rounding(readings: Floats) -> None:
                 readings[i, j] = 0.0
 
 
-@inner
+@kernel
 def _advance(c: Cursor, step: Floats, readings: Floats) -> bool:
     """Move the belief over one stretch. SHIFT has how far the mean has come since CENTRE."""
     n, shift, start = c.n, c.terms[SHIFT], c.terms[POINT]
@@ -163,7 +163,7 @@ def _advance(c: Cursor, step: Floats, readings: Floats) -> bool:
     return True
 
 
-@inner
+@kernel
 def is_lopsided(c: Cursor, t: float) -> bool:
     """Whether one held component says so much less of a state than another that their sum would lose it."""
     n, least, most = c.n, c.terms[HQ], c.terms[HF]
@@ -179,7 +179,7 @@ def is_lopsided(c: Cursor, t: float) -> bool:
     return False
 
 
-@inner
+@kernel
 def _cross(c: Cursor, t: float, span: float, work: int) -> tuple[int, int]:
     n = c.n
     step, readings, cost = (
@@ -212,7 +212,7 @@ def _cross(c: Cursor, t: float, span: float, work: int) -> tuple[int, int]:
     return OK, work - int(repeats) * cost
 
 
-@inner
+@kernel
 def hold(c: Cursor, t: float, span: float, work: int) -> tuple[int, int]:
     """Carry the belief from time t over `span` seconds. Returns a status and the work left."""
     # Rounding grows with the span and with the mean's distance from the readings, so close that first.

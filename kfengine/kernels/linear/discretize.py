@@ -4,37 +4,18 @@ import math
 
 import numpy as np
 
-from kfengine.kernels.cursor import Cursor
-from kfengine.kernels.factors import set_diagonal
-from kfengine.kernels.jit import Floats, inlined, inner
-from kfengine.kernels.lanes import LANES, mix, store
-from kfengine.kernels.layout import (
-    DEPTH,
-    DYNAMICS,
-    FINITE,
-    INPUT_GAIN,
-    NOISE,
-    NOISES,
-    NOT_A_COVARIANCE,
-    OK,
-    SCALARS,
-    TOO_COSTLY,
-)
-from kfengine.kernels.varying import is_covariance, refresh, spread_noise
+from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.lanes import LANES, mix, store
+from kfengine.kernels.common.layout import DEPTH, FINITE, SCALARS
+from kfengine.kernels.common.small import assign
+from kfengine.kernels.jit import Matrix, exported, kernel
 
 # k terms leave less than a double's rounding while (2 tau)ᵏ / k! < 1e-17.
 _REACHED_BY = np.array([0.0] + [(1e-17 * math.factorial(k)) ** (1 / k) / 2 for k in range(1, 21)])
 
 
-@inner
-def assign(source: Floats, target: Floats) -> None:
-    for i in range(source.shape[0]):
-        for j in range(source.shape[1]):
-            target[i, j] = source[i, j]
-
-
-@inner
-def extend(c: Cursor, first: Floats, then: Floats, out: Floats) -> None:
+@exported
+def extend(c: Cursor, first: Matrix, then: Matrix, out: Matrix) -> None:
     """Make `first` the step that does `first` and then `then`, which may be the same. `out` is scratch."""
     n, width = first.shape
     w, e, flipped, spread = c.w, width - 1, c.flipped, c.product
@@ -63,7 +44,7 @@ def extend(c: Cursor, first: Floats, then: Floats, out: Floats) -> None:
     assign(out, first)
 
 
-@inlined
+@exported
 def continuous_step(c: Cursor, dt: float) -> None:
     """Sum the series over a fraction of the gap, then double: one exponential over it all would cancel."""
     series, step, powers, depth = c.series, c.steps[0], c.powers, c.sizes[DEPTH]
@@ -91,7 +72,7 @@ def continuous_step(c: Cursor, dt: float) -> None:
         extend(c, step, step, c.steps[2])
 
 
-@inner
+@kernel
 def repeated_step(c: Cursor, count: int) -> None:
     """`count` steps of a constant discrete model, by repeated squaring."""
     step, power, series = c.steps[0], c.steps[1], c.series
@@ -108,28 +89,3 @@ def repeated_step(c: Cursor, count: int) -> None:
         count //= 2
         if count % 2:
             extend(c, step, power, c.steps[2])
-
-
-@inner
-def varying_steps(c: Cursor, t: float, count: int) -> int:
-    """`count` steps of a time-varying discrete model from time t."""
-    n, p, q, matrices = c.n, len(c.u), c.sizes[NOISES], c.matrices
-    if count > c.work // (4 * max(n, q) ** 3 + 20 * len(c.code) + 400):
-        return TOO_COSTLY
-    step, one = c.steps[0], c.steps[1]
-    set_diagonal(step, 1.0)
-    for k in range(count):
-        status = refresh(c, t + k * matrices[SCALARS, 0, 0] / 1e9, DYNAMICS, NOISE)
-        if status != OK:
-            return status
-        if not is_covariance(c, matrices[NOISE], q):
-            return NOT_A_COVARIANCE
-        spread_noise(c)
-        for i in range(n):
-            for j in range(n):
-                one[i, j], one[i, n + j] = matrices[DYNAMICS, i, j], c.W[i, j]
-            for j in range(p):
-                one[i, 2 * n + j] = matrices[INPUT_GAIN, i, j]
-            one[i, 2 * n + p] = one[i, i] - 1.0
-        extend(c, step, one, c.steps[2])
-    return OK

@@ -9,10 +9,9 @@ J and η are what the readings say about the start. The unknowns are one matrix 
 with [η | J] while readings are held, or with the unscented filter's 2n points, as offsets from b.
 """
 
-from kfengine.kernels.cursor import CENTRE, HF, HQ, MEAN, POINT, Cursor
-from kfengine.kernels.jit import Floats, inlined, inner
-from kfengine.kernels.lanes import LANES, mix, store
-from kfengine.kernels.layout import (
+from kfengine.kernels.common.cursor import CENTRE, HF, HQ, MEAN, POINT, Cursor
+from kfengine.kernels.common.lanes import LANES, mix, store
+from kfengine.kernels.common.layout import (
     DERIVATIVES,
     DYNAMICS,
     HOLD_AT,
@@ -25,13 +24,14 @@ from kfengine.kernels.layout import (
     SAMPLED,
     VARYING,
 )
-from kfengine.kernels.update import whiten
-from kfengine.kernels.varying import output, refresh, run_program, spread_noise
+from kfengine.kernels.expressions.varying import output, refresh, run_program, spread_noise
+from kfengine.kernels.jit import Floats, inlined, kernel
+from kfengine.kernels.linear.update import whiten
 
 PLAIN, HOLDING, POINTS = range(3)
 
 
-@inner
+@kernel
 def _linearize(c: Cursor, t: float, y: Floats, dy: Floats, mode: int) -> int:
     """Add the expressions' part of each slope, and leave the whole Jacobian in `flipped`."""
     n, program, A, point, centre = c.n, DERIVATIVES, c.flipped, c.terms[POINT], c.terms[CENTRE]
@@ -57,7 +57,7 @@ def _linearize(c: Cursor, t: float, y: Floats, dy: Floats, mode: int) -> int:
     return OK
 
 
-@inner
+@kernel
 def _observe(c: Cursor, t: float, y: Floats, dy: Floats) -> int:
     n, mean, hQ, hF, H = c.n, c.terms[MEAN], c.terms[HQ], c.terms[HF], c.H
     b, J = 2 * n, 2 * n + 2

@@ -1,13 +1,10 @@
 """Floating-point timestamps as integer nanoseconds."""
 
-import math
-
-import numpy as np
-
-from kfengine.kernels.jit import Floats, Ints, brief, entry
+from kfengine.kernels.common.memory import from_bits, to_bits
+from kfengine.kernels.jit import Indices, Vector, entry
 
 
-@brief
+@entry
 def nanoseconds(value: float, scale: int) -> int:
     """The decimal that `value` stands for, at the finest power of ten that a double of its size resolves.
 
@@ -15,7 +12,7 @@ def nanoseconds(value: float, scale: int) -> int:
     """
     size = abs(value)
     whole = int(size)
-    spacing, resolution = (np.nextafter(size, math.inf) - size) * scale, 1
+    spacing, resolution = (from_bits(to_bits(size) + 1) - size) * scale, 1
     while resolution < spacing:
         resolution *= 10
     if resolution <= scale:
@@ -26,8 +23,6 @@ def nanoseconds(value: float, scale: int) -> int:
 
 
 @entry
-def all_nanoseconds(values: Floats, scale: int) -> Ints:
-    out = np.empty(len(values), np.int64)
+def all_nanoseconds(values: Vector, scale: int, out: Indices) -> None:
     for i in range(len(values)):
         out[i] = nanoseconds(values[i], scale)
-    return out

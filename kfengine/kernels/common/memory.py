@@ -1,0 +1,50 @@
+"""Raw memory and bits, for kernels. Nothing here is checked."""
+
+from typing import Any
+
+from kfengine.kernels.jit import Bytes, Matrix, Vector, primitive
+
+
+@primitive
+def address_of(array: Any) -> int:
+    """Where an array's data begins."""
+
+
+@primitive
+def vector_at(address: int, length: int) -> Vector:
+    """A view of the memory there. So is the result of any stub whose name ends in `_at`."""
+
+
+@primitive
+def matrix_at(address: int, rows: int, columns: int) -> Matrix: ...
+
+
+@primitive
+def bytes_at(address: int, length: int) -> Bytes: ...
+
+
+@primitive
+def move(source: int, target: int, count: int) -> None:
+    """Copy bytes from one address to another. They may overlap."""
+
+
+@primitive
+def same(first: int, second: int, count: int) -> bool:
+    """Whether the bytes at two addresses are equal."""
+
+
+@primitive
+def matches(array: Any, index: int, value: int) -> int:
+    """As bits, which of the integers in the 64 bytes from `array[index]` on equal `value`."""
+
+
+@primitive
+def lowest_bit(bits: int) -> int: ...
+
+
+@primitive
+def from_bits(bits: int) -> float: ...
+
+
+@primitive
+def to_bits(value: float) -> int: ...

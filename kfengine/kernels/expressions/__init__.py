@@ -1,0 +1,1 @@
+"""The family for specs with expressions: their values and slopes, and the unscented transform."""

@@ -1,0 +1,1 @@
+"""The family for the backward pass."""
