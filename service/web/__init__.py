@@ -1,6 +1,5 @@
-"""The dashboard: static files, and the chart library from the package that ships it."""
+"""The dashboard: static files, which load nothing from any other server."""
 
-from importlib.util import find_spec
 from pathlib import Path
 
 from fastapi import FastAPI
@@ -19,8 +18,4 @@ def mount(app: FastAPI) -> None:
         return FileResponse(_STATIC / "index.html", headers=_HEADERS)
 
     app.get("/", include_in_schema=False)(dashboard)
-    # Importing that package would load IPython, and only its files are wanted.
-    charts = find_spec("uplot")
-    assert charts is not None and charts.origin is not None
-    app.mount("/static/uplot", StaticFiles(directory=Path(charts.origin).parent / "static"))
     app.mount("/static", StaticFiles(directory=_STATIC))

@@ -1,16 +1,57 @@
 // One state over time: its estimate and band, the readings of it, and the smoothed estimate.
 
-import { colour, element, measured, short } from "./dom.js";
+import { colour, element, measured } from "./dom.js";
 import { isDate, known, readingOf, seconds } from "./readings.js";
+import { clockTicks, numberTicks } from "./ticks.js";
 
+// Lengths are in CSS pixels.
 const HEIGHT = 150;
-const [UPPER, LOWER, READING, ESTIMATE] = [1, 2, 3, 4];
+const [TOP, BOTTOM] = [12, HEIGHT - 24];
+const [LEFT_MARGIN, RIGHT_MARGIN] = [58, 25];
+const LABEL_GAP = 5;
+const TIME_LABEL_WIDTH = 90;
+const VALUE_LABEL_HEIGHT = 22;
+const OUTLIER_RADIUS = 4;
+const SHORTEST_DRAG = 4;
+
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+// What one event puts on the chart. Whatever it lacks is null.
+function pointOf(item, state, { spec, states }, sensors, smoothed) {
+  const estimate = known(item, state, states);
+  const spread = 2 * Math.sqrt(item.variance[state]);
+  const reading = readingOf(item, state, sensors);
+  const setAside = item.status === "outlier";
+  // A sensor that measures no state directly has its outliers marked on the estimate.
+  const indirect = setAside && sensors.get(item.sensor).every((observed) => observed < 0);
+  return {
+    time: seconds(item.time, spec),
+    estimate,
+    upper: estimate === null ? null : estimate + spread,
+    lower: estimate === null ? null : estimate - spread,
+    reading: setAside ? null : reading,
+    outlier: setAside ? (reading ?? (indirect ? estimate : null)) : null,
+    smoothed: known(smoothed.get(item.seq), state, states),
+  };
+}
+
+function timeRange(points) {
+  if (!points.length) return [0, 1];
+  const [first, last] = [points[0].time, points.at(-1).time];
+  return first < last ? [first, last] : [first - 1, last + 1];
+}
+
+// The points from `start` to `end`, and one more on each side so that lines reach the edges.
+function within(points, [start, end]) {
+  const first = points.findLastIndex((point) => point.time < start);
+  const last = points.findIndex((point) => point.time > end);
+  return points.slice(Math.max(first, 0), last < 0 ? points.length : last + 1);
+}
 
 // Wide early bands and wild outliers would flatten the rest, so the scale goes by most of the band.
-function range(plot) {
-  const [first, last] = plot.series[0].idxs ?? [0, Infinity];
-  const shown = (series) => Float64Array.from(plot.data[series].slice(first, last + 1).filter((value) => value !== null)).sort();
-  const [upper, lower, readings, estimates] = [UPPER, LOWER, READING, ESTIMATE].map(shown);
+function valueRange(points) {
+  const sorted = (name) => Float64Array.from(points.map((point) => point[name]).filter(Number.isFinite)).sort();
+  const [upper, lower, readings, estimates] = ["upper", "lower", "reading", "estimate"].map(sorted);
   if (!estimates.length) return [0, 1];
   const trim = Math.floor(estimates.length / 40);
   const low = Math.min(lower[trim], estimates[trim >> 1], readings[0] ?? Infinity);
@@ -19,17 +60,104 @@ function range(plot) {
   return [low - margin, high + margin];
 }
 
+// The unbroken stretches of points that have a value for `name`.
+function stretches(points, name) {
+  const found = [[]];
+  for (const point of points) {
+    if (point[name] !== null) found.at(-1).push(point);
+    else if (found.at(-1).length) found.push([]);
+  }
+  return found.filter((stretch) => stretch.length);
+}
+
+// The rectangle between the axes: where a time and a value fall in it, and what time a pixel stands for.
+function frameOf(left, right, [start, end], [low, high]) {
+  return {
+    left,
+    right,
+    x: (time) => left + ((time - start) / (end - start)) * (right - left),
+    // A canvas drops a shape that reaches very far out, as the band of a vague first guess does.
+    y: (value) => clamp(BOTTOM - ((value - low) / (high - low)) * (BOTTOM - TOP), -1e5, 1e5),
+    timeAt: (x) => start + ((x - left) / (right - left)) * (end - start),
+  };
+}
+
+function drawAxes(pen, { left, right, x, y }, timeTicks, valueTicks) {
+  pen.fillStyle = colour("line");
+  for (const { value } of timeTicks) pen.fillRect(Math.round(x(value)), TOP, 1, BOTTOM - TOP);
+  for (const { value } of valueTicks) pen.fillRect(left, Math.round(y(value)), right - left, 1);
+  Object.assign(pen, { fillStyle: colour("quiet"), textAlign: "center", textBaseline: "top" });
+  for (const { value, label } of timeTicks) pen.fillText(label, x(value), BOTTOM + LABEL_GAP);
+  Object.assign(pen, { textAlign: "right", textBaseline: "middle" });
+  for (const { value, label } of valueTicks) pen.fillText(label, left - LABEL_GAP, y(value));
+}
+
+function drawBand(pen, { x, y }, points) {
+  Object.assign(pen, { fillStyle: colour("band"), strokeStyle: colour("band"), lineWidth: 0.5 });
+  for (const stretch of stretches(points, "estimate")) {
+    pen.beginPath();
+    for (const point of stretch) pen.lineTo(x(point.time), y(point.upper));
+    for (const point of stretch.reverse()) pen.lineTo(x(point.time), y(point.lower));
+    pen.fill();
+    pen.stroke();
+  }
+}
+
+function drawLine(pen, { x, y }, points, name) {
+  Object.assign(pen, { strokeStyle: colour(name), lineWidth: 1.5, lineJoin: "round" });
+  for (const stretch of stretches(points, name)) {
+    pen.beginPath();
+    for (const point of stretch) pen.lineTo(x(point.time), y(point[name]));
+    pen.stroke();
+  }
+}
+
+function drawReadings(pen, { x, y }, points) {
+  pen.fillStyle = colour("reading");
+  for (const { time, reading } of points) {
+    if (reading === null) continue;
+    pen.beginPath();
+    pen.arc(x(time), y(reading), 1.5, 0, 2 * Math.PI);
+    pen.fill();
+  }
+}
+
+// An outlier past the scale is pinned to its edge.
+function drawOutliers(pen, { left, right, x, y }, points) {
+  Object.assign(pen, { strokeStyle: colour("outlier"), lineWidth: 1.5 });
+  for (const { time, outlier } of points) {
+    if (outlier === null || x(time) < left || x(time) > right) continue;
+    pen.beginPath();
+    pen.arc(x(time), clamp(y(outlier), TOP + OUTLIER_RADIUS, BOTTOM - OUTLIER_RADIUS), OUTLIER_RADIUS, 0, 2 * Math.PI);
+    pen.stroke();
+  }
+}
+
 export class Chart {
-  #plot = null;
-  #outliers = [];
-  #zoomed = false;
+  #canvas = element("canvas", { role: "img" });
+  // The line under the pointer, which widens into the selection during a drag.
+  #cursor = element("div", { className: "cursor", hidden: true });
+  #feed = null;
+  #points = [];
+  #frame = null;
+  #dragStart = null;
+  // The [start, end] that was dragged over, or null while the chart follows the feed.
+  #zoom = null;
   visible = true;
 
   constructor(session, state, sensors) {
-    Object.assign(this, { session, state, sensors, value: element("span", {}), area: element("div", {}) });
+    Object.assign(this, { session, state, sensors, value: element("span", {}) });
+    this.area = element("div", { className: "plot" }, this.#canvas, this.#cursor);
     const title = element("h2", {}, element("span", {}, session.states[state]), this.value);
     this.card = element("section", { className: "card chart" }, title, this.area);
+    this.#canvas.ariaLabel = `${session.states[state]} over time`;
     this.area.style.height = `${HEIGHT}px`;
+    Object.assign(this.#cursor.style, { top: `${TOP}px`, height: `${BOTTOM - TOP}px` });
+    this.area.onpointerdown = (event) => this.#startDrag(event);
+    this.area.onpointermove = (event) => this.#moveCursor(event);
+    this.area.onpointerup = (event) => this.#endDrag(event);
+    this.area.onpointerleave = this.area.onpointercancel = () => this.#hideCursor();
+    this.area.ondblclick = () => this.#zoomTo(null);
   }
 
   showValue(estimate) {
@@ -37,72 +165,82 @@ export class Chart {
     this.value.textContent = value === null ? "undetermined" : measured(value, 2 * Math.sqrt(estimate.covariance[this.state][this.state]));
   }
 
-  // An outlier past the scale is pinned to its edge.
-  #mark({ ctx, bbox }) {
-    const radius = 4 * devicePixelRatio;
-    ctx.save();
-    Object.assign(ctx, { strokeStyle: colour("outlier"), lineWidth: 1.5 * devicePixelRatio });
-    for (const [time, value] of this.#outliers) {
-      const x = this.#plot.valToPos(time, "x", true);
-      const y = Math.min(Math.max(this.#plot.valToPos(value, "y", true), bbox.top + radius), bbox.top + bbox.height - radius);
-      if (x < bbox.left || x > bbox.left + bbox.width) continue;
-      ctx.beginPath();
-      ctx.arc(x, y, radius, 0, 2 * Math.PI);
-      ctx.stroke();
-    }
-    ctx.restore();
+  // A zoomed chart keeps its points, so that they do not slide away while someone studies them.
+  draw(feed) {
+    this.#feed = feed;
+    if (!this.visible || !(feed.items.length || this.#frame)) return;
+    if (!this.#zoom) this.#points = feed.items.map((item) => pointOf(item, this.state, this.session, this.sensors, feed.smoothed));
+    this.#paint();
   }
 
-  #create(dated) {
-    const axis = { stroke: colour("quiet"), grid: { stroke: colour("line"), width: 1 }, ticks: { show: false }, font: "11px system-ui" };
-    const line = (name, width) => ({ stroke: name && colour(name), width, points: { show: false } });
-    const dots = { paths: () => null, points: { show: true, size: 3, width: 0, fill: colour("reading") } };
-    const clock = (plot, splits, _axis, _space, step) =>
-      splits.map((time) => {
-        const date = new Date(time * 1000);
-        const exact = { hour12: false, hour: "2-digit", minute: "2-digit", second: "2-digit", fractionalSecondDigits: step < 1 ? 3 : undefined };
-        return step >= 86400 ? date.toLocaleDateString() : date.toLocaleTimeString([], exact);
-      });
-    const numbers = (_, splits) => splits.map((value) => short(value, 9));
-    const options = {
-      width: this.area.clientWidth,
-      height: HEIGHT,
-      legend: { show: false },
-      cursor: { y: false, points: { show: false } },
-      scales: { x: { time: dated }, y: { range } },
-      axes: [{ ...axis, size: 24, space: 90, values: dated ? clock : numbers }, { ...axis, size: 58, values: numbers }],
-      series: [{}, line("band", 0.5), line("band", 0.5), dots, line("estimate", 1.5), line("smoothed", 1.5)],
-      bands: [{ series: [UPPER, LOWER], fill: colour("band") }],
-      hooks: { draw: [(plot) => this.#plot && this.#mark(plot)], setSelect: [(plot) => (this.#zoomed ||= plot.select.width > 0)] },
-    };
-    this.#plot = new uPlot(options, [[], [], [], [], [], []], this.area);
-    this.area.ondblclick = () => (this.#zoomed = false);
+  #paint() {
+    const width = this.area.clientWidth;
+    this.#canvas.width = Math.round(width * devicePixelRatio);
+    this.#canvas.height = Math.round(HEIGHT * devicePixelRatio);
+    const pen = this.#canvas.getContext("2d");
+    pen.scale(devicePixelRatio, devicePixelRatio);
+    pen.font = "11px system-ui";
+
+    const times = this.#zoom ?? timeRange(this.#points);
+    const points = within(this.#points, times);
+    const values = valueRange(points);
+    const valueTicks = numberTicks(...values, (BOTTOM - TOP) / VALUE_LABEL_HEIGHT);
+    const left = Math.max(LEFT_MARGIN, ...valueTicks.map(({ label }) => Math.ceil(pen.measureText(label).width) + LABEL_GAP));
+    const right = Math.max(width - RIGHT_MARGIN, left + 1);
+    const dated = points.length && isDate(points[0].time, { time_unit: "s" });
+    const timeTicks = (dated ? clockTicks : numberTicks)(...times, (right - left) / TIME_LABEL_WIDTH);
+    const frame = frameOf(left, right, times, values);
+    this.#frame = frame;
+
+    drawAxes(pen, frame, timeTicks, valueTicks);
+    pen.save();
+    pen.beginPath();
+    // A little wider than the frame, so that the first and last readings are whole.
+    pen.rect(left - 2, TOP, right - left + 4, BOTTOM - TOP);
+    pen.clip();
+    drawBand(pen, frame, points);
+    drawReadings(pen, frame, points);
+    drawLine(pen, frame, points, "estimate");
+    drawLine(pen, frame, points, "smoothed");
+    pen.restore();
+    drawOutliers(pen, frame, points);
   }
 
-  draw({ items, smoothed }) {
-    if (!this.visible || this.#zoomed || !(items.length || this.#plot)) return;
-    const { spec, states } = this.session;
-    const columns = [[], [], [], [], [], []];
-    this.#outliers = [];
-    for (const item of items) {
-      const time = seconds(item.time, spec);
-      const value = known(item, this.state, states);
-      const spread = 2 * Math.sqrt(item.variance[this.state]);
-      const reading = readingOf(item, this.state, this.sensors);
-      const outlier = item.status === "outlier";
-      // A sensor that measures no state directly has its outliers marked on the estimate.
-      const indirect = outlier && this.sensors.get(item.sensor).every((state) => state < 0);
-      if (outlier && (reading !== null || indirect)) this.#outliers.push([time, reading ?? value]);
-      const band = value === null ? [null, null] : [value + spread, value - spread];
-      const row = [time, ...band, outlier ? null : reading, value, known(smoothed.get(item.seq), this.state, states)];
-      row.forEach((entry, series) => columns[series].push(entry));
-    }
-    if (!this.#plot) this.#create(isDate(items[0].time, spec));
-    if (this.#plot.width !== this.area.clientWidth) this.#plot.setSize({ width: this.area.clientWidth, height: HEIGHT });
-    this.#plot.setData(columns);
+  #pointerX(event) {
+    return clamp(event.clientX - this.area.getBoundingClientRect().left, this.#frame.left, this.#frame.right);
   }
 
-  close() {
-    this.#plot?.destroy();
+  #startDrag(event) {
+    if (!this.#frame || event.button !== 0) return;
+    this.#dragStart = this.#pointerX(event);
+    this.area.setPointerCapture(event.pointerId);
+  }
+
+  #moveCursor(event) {
+    if (!this.#frame) return;
+    const x = this.#pointerX(event);
+    const from = this.#dragStart ?? x;
+    Object.assign(this.#cursor.style, { left: `${Math.min(from, x)}px`, width: `${Math.abs(x - from)}px` });
+    this.#cursor.hidden = false;
+  }
+
+  #endDrag(event) {
+    const from = this.#dragStart;
+    if (from === null) return;
+    const x = this.#pointerX(event);
+    this.#hideCursor();
+    const start = this.#frame.timeAt(Math.min(from, x));
+    const end = this.#frame.timeAt(Math.max(from, x));
+    if (Math.abs(x - from) >= SHORTEST_DRAG && start < end) this.#zoomTo([start, end]);
+  }
+
+  #hideCursor() {
+    this.#dragStart = null;
+    this.#cursor.hidden = true;
+  }
+
+  #zoomTo(times) {
+    this.#zoom = times;
+    if (this.#feed) this.draw(this.#feed);
   }
 }

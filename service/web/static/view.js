@@ -138,6 +138,5 @@ export class View {
     this.#closed = true;
     this.feed.close();
     this.sight.disconnect();
-    this.charts.forEach((chart) => chart.close());
   }
 }
