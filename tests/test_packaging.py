@@ -1,16 +1,22 @@
 """What an installation holds, and which versions it asks for."""
 
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.version import Version
 
 ROOT = Path(__file__).parent.parent
 # Each folder of the repository, and the name that it is installed under.
 PACKAGES = {"kfengine": "kfengine", "service": "kfengine_service"}
+PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
+PINS = dict(re.findall(r"^([\w-]+)==(.+)$", (ROOT / "constraints.txt").read_text("utf-8"), re.MULTILINE))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -74,3 +80,24 @@ import kfengine_service.server
 command()
 """
     assert "Kalman filtering as a service" in python("-c", script, "--help", cwd=installed)
+
+
+def test_each_lower_bound_is_the_release_series_that_is_tested():
+    project = PYPROJECT["project"]
+    stated = PYPROJECT["build-system"]["requires"] + project["dependencies"]
+    for extra, requirements in project["optional-dependencies"].items():
+        if extra not in ("all", "bench", "dev"):
+            stated += requirements
+    for requirement in map(Requirement, stated):
+        pin = Version(PINS[requirement.name])
+        bounds = [bound.version for bound in requirement.specifier if bound.operator == ">="]
+        assert bounds == [f"{pin.major}.{pin.minor}"], f"{requirement} is tested with {pin}"
+
+
+@pytest.mark.parametrize("name", ["numba", "llvmlite"])
+def test_compiler_is_held_to_the_release_series_that_is_tested(name):
+    requirements = map(Requirement, PYPROJECT["project"]["dependencies"])
+    (allowed,) = (requirement.specifier for requirement in requirements if requirement.name == name)
+    pin = Version(PINS[name])
+    assert pin in allowed
+    assert f"{pin.major}.{pin.minor + 1}" not in allowed
