@@ -25,14 +25,16 @@ PIXELS = """([selector, name]) => {
 
 
 @contextmanager
-def opened(url, path=""):
-    """A page that must raise no error and ask no other server for anything."""
+def opened(url, path="", routes=None):
+    """A page that must raise no error and ask no other server for anything. `routes` are mocked."""
     with sync_playwright() as playwright:
         quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
         page = playwright.chromium.launch(executable_path=program("chromium"), args=quiet).new_page()
         errors, requests = [], []
         page.on("pageerror", lambda error: errors.append(error))
         page.on("request", lambda request: requests.append(request.url))
+        for route, handler in (routes or {}).items():
+            page.route(url + route, handler)
         page.goto(f"{url}/{path}")
         yield page
         assert errors == []
@@ -123,3 +125,21 @@ def test_it_asks_for_a_key_shows_text_as_text_reconnects_and_keeps_up(tmp_path):
             assert 0 < sum("/history" in url for url in fetches) < 150
             page.get_by_text("demo-boat").click()
             drawn(page, "#track canvas", "estimate")
+
+
+def test_it_says_which_kernels_are_compiling_until_none_is(server):
+    problem = {"code": "unavailable", "detail": "The filter kernels are compiling."}
+    answer = {"status": 503, "json": problem | {"compiling": ["linear", "nonlinear"]}}
+    with opened(server, routes={"/readyz": lambda route: route.fulfill(**answer)}) as page:
+        notice = page.locator("#compiling")
+        expect(notice).to_be_visible()
+        expect(notice).to_contain_text("compiling its filter kernels: linear, nonlinear.")
+        for finished in (
+            {"status": 200, "json": {"status": "ok"}},
+            {"status": 503, "json": {"code": "unavailable", "detail": "The store cannot be reached."}},
+            {"status": 502, "body": "A proxy's own page"},
+        ):
+            answer = {"status": 200, "json": {"status": "ok", "compiling": ["nonlinear"]}}
+            expect(notice).to_contain_text("kernels: nonlinear.")
+            answer = finished
+            expect(notice).to_be_hidden()

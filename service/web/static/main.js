@@ -1,6 +1,7 @@
 // The list of sessions, and which of them is open.
 
 import { json, sessionPath } from "./api.js";
+import { watchCompiling } from "./compiling.js";
 import { offerCreation } from "./create.js";
 import { $, element, pause } from "./dom.js";
 import { View } from "./view.js";
@@ -45,6 +46,7 @@ async function open() {
 
 const refresh = () => list().catch((error) => ($("#list-note").textContent = error.code ? error.message : "The server is out of reach."));
 
+watchCompiling();
 offerCreation((id) => (id === chosen() ? open() : (location.hash = id)));
 $("#search").oninput = refresh;
 addEventListener("hashchange", () => (open(), refresh()));
