@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
-from serving import WALK, Server, client, named, program
+from serving import WALK, Server, client, named, program, session
 
 import kfengine
 from kfengine.client import Client
@@ -29,7 +29,8 @@ def opened(url, path="", routes=None):
     """A page that must raise no error and ask no other server for anything. `routes` are mocked."""
     with sync_playwright() as playwright:
         quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-        page = playwright.chromium.launch(executable_path=program("chromium"), args=quiet).new_page()
+        browser = playwright.chromium.launch(executable_path=program("chromium"), args=quiet)
+        page = browser.new_page(locale="en-US")
         errors, requests = [], []
         page.on("pageerror", lambda error: errors.append(error))
         page.on("request", lambda request: requests.append(request.url))
@@ -143,3 +144,45 @@ def test_it_says_which_kernels_are_compiling_until_none_is(server):
             expect(notice).to_contain_text("kernels: nonlinear.")
             answer = finished
             expect(notice).to_be_hidden()
+
+
+def test_a_chart_follows_the_pointer_zooms_and_resizes(server):
+    def picture():
+        return canvas.evaluate("canvas => canvas.toDataURL()")
+
+    with session(server) as remote, opened(server, "#" + remote.path.split("/")[-1]) as page:
+        remote.send([{"time": k, "value": k % 7} for k in range(100)])
+        drawn(page, ".chart canvas", "estimate")
+        canvas, cursor = page.locator(".chart canvas"), page.locator(".chart .cursor")
+        box, whole = canvas.bounding_box(), picture()
+        page.mouse.move(box["x"] + 200, box["y"] + 50)
+        expect(cursor).to_be_visible()
+        page.mouse.down()
+        page.mouse.move(box["x"] + 300, box["y"] + 50)
+        assert cursor.bounding_box()["width"] == pytest.approx(100, abs=1)
+        page.mouse.up()
+        assert picture() != whole
+        canvas.dblclick()
+        assert picture() == whole
+        page.mouse.move(0, 0)
+        expect(cursor).to_be_hidden()
+
+        page.set_viewport_size({"width": 800, "height": 720})
+        expect(canvas).to_have_js_property("width", round(canvas.bounding_box()["width"]))
+        drawn(page, ".chart canvas", "estimate")
+
+
+def test_axes_are_marked_at_round_values(server):
+    with opened(server) as page:
+
+        def labels(kind, low, high, count):
+            ticks = "async ([kind, ...range]) => (await import('./static/ticks.js'))[kind](...range)"
+            return [tick["label"] for tick in page.evaluate(ticks, [kind, low, high, count])]
+
+        assert labels("numberTicks", -0.15, 0.32, 5) == ["-0.1", "0", "0.1", "0.2", "0.3"]
+        assert labels("numberTicks", 1e-7, 5e-6, 3) == ["2e-6", "4e-6"]
+        assert labels("numberTicks", 1, 1, 5) == []
+        noon = page.evaluate("new Date(2024, 0, 15, 12) / 1000")
+        assert labels("clockTicks", noon - 1, noon + 40, 3) == ["12:00:00", "12:00:15", "12:00:30"]
+        assert labels("clockTicks", noon, noon + 0.9, 2) == ["12:00:00.000", "12:00:00.500"]
+        assert labels("clockTicks", noon, noon + 2 * 86400, 2) == ["1/16/2024", "1/17/2024"]
