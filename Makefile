@@ -2,7 +2,9 @@ PYTHON ?= python3
 PORT ?= 8000
 COMPOSE ?= $(if $(shell command -v docker-compose),docker-compose,docker compose)
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
+# Bytecode makes a start quick. pip would write it on one core, and for the packages' own tests too.
+BYTECODE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib
 
 .PHONY: run test lint bench bench-cluster soak image-check compose-check setup
 
@@ -38,14 +40,18 @@ setup: .venv/.dev
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11+ is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+	@# Python 3.11 puts an old setuptools in every venv, and serving does not use it.
+	@$(BIN)/python -m pip uninstall --quiet --quiet --yes setuptools
 
-# Serving needs far less than the checks do, so `make run` installs less.
+# Serving needs no extra. benchmarks/install.py measures what this installs.
 .venv/.run: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing kfengine into .venv"
-	$(INSTALL) -e '.[all]'
+	$(INSTALL) -e .
+	@$(BYTECODE)
 	@touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing kfengine and its development tools into .venv"
 	$(INSTALL) -e '.[dev]'
+	@$(BYTECODE)
 	@touch .venv/.run $@
