@@ -4,7 +4,8 @@ COMPOSE ?= $(if $(shell command -v docker-compose),docker-compose,docker compose
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile -c constraints.txt
 # Bytecode makes a start quick. pip would write it on one core, and for the packages' own tests too.
-BYTECODE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib
+# As in pip, a file that does not compile is no error: some packages ship templates named .py.
+BYTECODE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 
 .PHONY: run test lint bench bench-cluster soak image-check compose-check setup
 
