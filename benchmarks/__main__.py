@@ -8,7 +8,7 @@ from importlib import import_module
 
 import kfengine
 
-USUAL = ["library", "varying", "field", "streaming", "latency", "scale", "guards", "files"]
+USUAL = ["library", "varying", "field", "streaming", "latency", "scale", "guards", "files", "install"]
 
 
 def main() -> int:
