@@ -92,22 +92,39 @@ function drawAxes(pen, { left, right, x, y }, timeTicks, valueTicks) {
   for (const { value, label } of valueTicks) pen.fillText(label, left - LABEL_GAP, y(value));
 }
 
-function drawBand(pen, { x, y }, points) {
+// Extends the path. Only the top and bottom of each column of pixels can be seen, and drawing the rest is slow.
+function trace(pen, { x, y }, points, name) {
+  const columns = new Map();
+  for (const point of points) {
+    const place = Math.round(x(point.time));
+    if (!columns.has(place)) columns.set(place, []);
+    columns.get(place).push(point);
+  }
+  for (const column of columns.values()) {
+    const lowest = column.reduce((best, point) => (point[name] < best[name] ? point : best));
+    const highest = column.reduce((best, point) => (point[name] > best[name] ? point : best));
+    for (const point of column) {
+      if (point === lowest || point === highest) pen.lineTo(x(point.time), y(point[name]));
+    }
+  }
+}
+
+function drawBand(pen, frame, points) {
   Object.assign(pen, { fillStyle: colour("band"), strokeStyle: colour("band"), lineWidth: 0.5 });
   for (const stretch of stretches(points, "estimate")) {
     pen.beginPath();
-    for (const point of stretch) pen.lineTo(x(point.time), y(point.upper));
-    for (const point of stretch.reverse()) pen.lineTo(x(point.time), y(point.lower));
+    trace(pen, frame, stretch, "upper");
+    trace(pen, frame, stretch.reverse(), "lower");
     pen.fill();
     pen.stroke();
   }
 }
 
-function drawLine(pen, { x, y }, points, name) {
+function drawLine(pen, frame, points, name) {
   Object.assign(pen, { strokeStyle: colour(name), lineWidth: 1.5, lineJoin: "round" });
   for (const stretch of stretches(points, name)) {
     pen.beginPath();
-    for (const point of stretch) pen.lineTo(x(point.time), y(point[name]));
+    trace(pen, frame, stretch, name);
     pen.stroke();
   }
 }
