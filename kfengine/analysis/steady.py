@@ -47,8 +47,11 @@ class Equation(NamedTuple):
         if discrete:
             updated, K = measured(P, H)
             return A - A @ K @ H, A @ updated @ A.T - P + W
-        K = P @ H.T
-        return A - K @ H, A @ P + P @ A.T - K @ K.T + W
+        # Beside a slow pole the terms cancel, and in doubles their rounding would hide a real error.
+        precise = P.astype(np.longdouble)
+        K = precise @ H.T
+        residual = A @ precise + precise @ A.T - K @ K.T + W
+        return (A - K @ H).astype(float), residual.astype(float)
 
 
 def measured(P: Floats, H: Floats) -> tuple[Floats, Floats]:
