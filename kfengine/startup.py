@@ -6,7 +6,10 @@ from kfengine.kernels import families
 
 
 def warm_up(on_compile: Callable[[], None] | None = None) -> None:
-    """Load all the kernels now. If any must be compiled, which takes a while, call `on_compile` first."""
+    """Load all the kernels now, and not each family at its first use.
+
+    If any must be compiled, this calls `on_compile`, says so on standard error, and waits.
+    """
     if on_compile is not None and families.missing(families.ALL):
         on_compile()
     families.require(families.ALL)

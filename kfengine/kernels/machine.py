@@ -4,12 +4,13 @@ import ctypes
 import os
 import platform
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import llvmlite.binding as llvm
 
-# Code is compiled for a level of the instruction set, not for one processor, so it runs on other machines too.
+# Code is compiled for a level of the instruction set, not for one processor, so it runs on others too.
 # Each level of x86-64 needs these features, and those of the levels before it.
 _X86_LEVELS = {
     "x86-64": "",
@@ -24,15 +25,20 @@ _FAST_CALL = 0x80
 
 @cache
 def level() -> str:
-    """The best that this processor runs. NUMBA_CPU_NAME may name a lower one; any other name means the lowest."""
-    features = llvm.get_host_cpu_features() if len(LEVELS) > 1 else {}
+    """The best that this processor runs. NUMBA_CPU_NAME may cap it. An unknown name means the lowest."""
+    features = {}
+    # LLVM cannot tell them on every system.
+    with suppress(RuntimeError):
+        features = llvm.get_host_cpu_features()
     usable = LEVELS[:1]
     for name in LEVELS[1:]:
         if not all(features.get(feature) for feature in _X86_LEVELS[name].split()):
             break
         usable.append(name)
     wanted = os.environ.get("NUMBA_CPU_NAME") or usable[-1]
-    return wanted if wanted in usable else usable[0]
+    if wanted not in LEVELS:
+        return usable[0]
+    return wanted if wanted in usable else usable[-1]
 
 
 def target(name: str) -> Any:

@@ -7,29 +7,30 @@ from typing import Self
 
 
 class Notice:
-    """A terminal gets a line that is redrawn with the progress. A log gets one line, at the start."""
+    """One line at the start. A terminal gets the progress below it, on a line too short to wrap."""
 
     def __init__(self, names: list[str]) -> None:
-        self._text = f"Compiling kfengine's kernels, once ({', '.join(names)})"
+        self._names = ", ".join(names)
         self._began = monotonic()
-        self._terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._terminal = False
+        # Standard error may be None, closed, or an application's own object.
+        with suppress(AttributeError, OSError, ValueError):
+            self._terminal = sys.stderr.isatty()
 
     def __enter__(self) -> Self:
-        _say(self._text if self._terminal else f"{self._text}. This takes some seconds.\n")
+        _say(f"Compiling kfengine's kernels, once ({self._names}). This takes some seconds.\n")
         return self
 
     def show(self, progress: float) -> None:
         if self._terminal:
-            _say(f"\r{self._text}: {progress:.0%}, {monotonic() - self._began:.0f} s")
+            _say(f"\r{progress:4.0%} after {monotonic() - self._began:.0f} s")
 
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        if failure is None:
-            self.show(1.0)
+    def __exit__(self, *_: object) -> None:
         if self._terminal:
             _say("\n")
 
 
 def _say(text: str) -> None:
     if sys.stderr is not None:
-        with suppress(OSError, ValueError):
+        with suppress(AttributeError, OSError, ValueError):
             print(text, end="", file=sys.stderr, flush=True)

@@ -1,21 +1,30 @@
-"""`python -m kfengine.kernels.compiler PACKAGE LEVEL` writes a line of symbols, and then the machine code."""
+"""The child process that compiles one family. `families.py` runs this file as a script, with these arguments:
+
+    PACKAGE  the family
+    LEVEL    one of `machine.LEVELS`
+    VERSION  of the source that the parent runs
+    ROOT     the folder of the family's top-level package
+    FOLDERS  where other packages are installed
+
+It saves the code in the cache if it can. Standard error gets its progress. Standard output gets a line of
+symbols, and then the code. Only the standard library can be imported until `main` has set up the paths.
+"""
 
 import gc
 import os
 import sys
 import threading
+from importlib import import_module
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
 from typing import Any
-
-import llvmlite.binding as llvm
-
-from kfengine.kernels import machine
 
 # The share of the time that goes before LLVM starts.
 _FRONT = 0.7
 
 
 def _report(progress: float) -> None:
-    print("progress", progress, file=sys.stderr, flush=True)
+    print(f"progress {progress:.3f}", file=sys.stderr, flush=True)
 
 
 def _end_with_parent() -> None:
@@ -24,8 +33,31 @@ def _end_with_parent() -> None:
     os._exit(1)
 
 
+def _pin(name: str, folder: Path) -> None:
+    """Have that package's modules imported from this folder, which is where the parent has them.
+
+    Its `__init__.py` runs only if a name from it is used. The library's would take half a second.
+    """
+    spec = spec_from_file_location(name, folder / "__init__.py")
+    assert spec is not None
+    package = sys.modules[name] = module_from_spec(spec)
+
+    def run_and_get(attribute: str) -> Any:
+        assert spec.loader is not None
+        del package.__getattr__
+        spec.loader.exec_module(package)
+        return getattr(package, attribute)
+
+    if (folder / "__init__.py").exists():
+        vars(package)["__getattr__"] = run_and_get
+
+
 def _linked(sources: list[str]) -> tuple[Any, list[str]]:
     """One module, in which all but our own symbols may be inlined or dropped. Returns those too."""
+    import llvmlite.binding as llvm
+
+    from kfengine.kernels import machine
+
     module, symbols = llvm.parse_assembly(sources[0]), []
     for source in sources[1:]:
         module.link_in(llvm.parse_assembly(source))
@@ -38,6 +70,8 @@ def _linked(sources: list[str]) -> tuple[Any, list[str]]:
 
 
 def _optimize(module: Any, target: Any) -> None:
+    import llvmlite.binding as llvm
+
     # Kernels that need vectors use lanes, and their loops are too short to gain from unrolling. Leaving both
     # out makes the code several times smaller and quicker to compile.
     options = llvm.create_pipeline_tuning_options(speed_level=2)
@@ -49,20 +83,46 @@ def _optimize(module: Any, target: Any) -> None:
         assert not function.name.startswith(("numba_", "NRT_")), f"A kernel needs Numba's {function.name}."
 
 
-def main(package: str, level: str) -> None:
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-    gc.disable()
+def _compile(package: str, level: str) -> bytes:
+    from kfengine.kernels import machine
     from kfengine.kernels.compiler.numba_front import translate
 
     module, symbols = _linked(translate(package, lambda share: _report(_FRONT * share)))
     target = machine.target(level)
     _optimize(module, target)
     _report((1 + _FRONT) / 2)
-    code = target.emit_object(module)
-    _report(1)
+    code: bytes = target.emit_object(module)
+    return " ".join(symbols).encode() + b"\n" + code
+
+
+def _build(package: str, level: str, version: str) -> bytes:
+    """The turn is taken here and not in the parent, whose forks would inherit the lock."""
+    from kfengine.kernels import cache
+
+    name = f"{package.rpartition('.')[2]}.{level}"
+    with cache.turn_to_compile(name):
+        if (built := cache.read(name, version)) is None:
+            built = _compile(package, level)
+            if cache.version_of(Path(import_module(package).__path__[0])) != version:
+                sys.exit("Their source has changed since this program started. Start it again.")
+            cache.write(name, version, built)
+    return built
+
+
+def main(package: str, level: str, version: str, root: str, *folders: str) -> None:
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    gc.disable()
+    # A stray `print` in a module of kernels must not end up in the code.
+    output = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    sys.path += folders
+    _pin(package.partition(".")[0], Path(root))
+    _pin("kfengine", Path(__file__).parents[2])
+    built = _build(package, level, version)
+    os.close(1)
     os.close(2)
-    sys.stdout.buffer.write(" ".join(symbols).encode() + b"\n" + code)
-    sys.stdout.buffer.flush()
+    output.write(built)
+    output.flush()
     os._exit(0)
 
 
