@@ -1,5 +1,6 @@
 """Track a target in the plane: simulate it, filter its noisy positions, and plot both against the truth.
 
+It needs the plot extra: pip install '.[plot]'
 It needs no server: python examples/plane_tracking.py [PICTURE]
 """
 
