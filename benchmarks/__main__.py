@@ -8,7 +8,18 @@ from importlib import import_module
 
 import kfengine
 
-USUAL = ["library", "varying", "field", "streaming", "latency", "scale", "guards", "files", "install"]
+USUAL = [
+    "library",
+    "varying",
+    "field",
+    "streaming",
+    "latency",
+    "scale",
+    "guards",
+    "files",
+    "start",
+    "install",
+]
 
 
 def main() -> int:
@@ -18,7 +29,7 @@ def main() -> int:
     options = parser.parse_args()
     scale, rounds = (0.02, 1) if options.smoke else (1, 5)
 
-    kfengine.warm_up(lambda: print("Compiling the kernels first.", file=sys.stderr))
+    kfengine.warm_up()
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores\n")
     print("| work | measured | target |\n| --- | --- | --- |")
     missed = False
