@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no
 # As in pip, a file that does not compile is no error: some packages ship templates named .py.
 BYTECODE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/' .venv/lib || true
 
-.PHONY: run test lint bench bench-cluster soak image-check compose-check setup
+.PHONY: run test lint bench bench-cluster bench-steady soak image-check compose-check setup
 
 run: .venv/.run
 	$(BIN)/kfengine serve --demo --port $(PORT)
@@ -26,6 +26,9 @@ bench: setup
 
 bench-cluster: setup
 	$(BIN)/python -m benchmarks --only cluster
+
+bench-steady: setup
+	$(BIN)/python -m benchmarks --only steady
 
 soak: setup
 	$(BIN)/python -m benchmarks --only soak

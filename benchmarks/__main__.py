@@ -7,15 +7,32 @@ import sys
 from importlib import import_module
 
 import kfengine
+from benchmarks import feeds
 
-USUAL = ["library", "varying", "field", "streaming", "latency", "scale", "guards", "files", "install"]
+USUAL = [
+    "library",
+    "varying",
+    "field",
+    "feeds",
+    "streaming",
+    "latency",
+    "scale",
+    "guards",
+    "files",
+    "install",
+]
+LONG = ["cluster", "steady", "soak"]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--only", choices=[*USUAL, "cluster", "soak"], action="append", help="run this group")
+    parser.add_argument("--only", choices=USUAL + LONG, action="append", help="run this group")
+    parser.add_argument("--row", choices=feeds.ROWS, action="append", help="run just this row of feeds")
     parser.add_argument("--smoke", action="store_true", help="a tiny run that checks answers, not targets")
     options = parser.parse_args()
+    if options.row and options.only != ["feeds"]:
+        parser.error("--row goes with --only feeds")
+    chosen = {"rows": options.row} if options.row else {}
     scale, rounds = (0.02, 1) if options.smoke else (1, 5)
 
     kfengine.warm_up(lambda: print("Compiling the kernels first.", file=sys.stderr))
@@ -23,7 +40,7 @@ def main() -> int:
     print("| work | measured | target |\n| --- | --- | --- |")
     missed = False
     for name in options.only or USUAL:
-        for figure in import_module(f"benchmarks.{name}").measure(scale, rounds):
+        for figure in import_module(f"benchmarks.{name}").measure(scale, rounds, **chosen):
             verdict = {True: ", met", False: ", MISSED", None: ""}[
                 None if figure.met is None else bool(figure.met)
             ]

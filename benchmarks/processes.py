@@ -33,6 +33,19 @@ class Running:
     def megabytes(self) -> float:
         return self.process.memory_info().rss / 1e6
 
+    def peak_megabytes(self) -> float:
+        """The most that it has ever held. Only Linux records that, so elsewhere this is what it holds now."""
+        status = Path(f"/proc/{self.process.pid}/status")
+        if not status.exists():
+            return self.megabytes()
+        [line] = [line for line in status.read_text().splitlines() if line.startswith("VmHWM:")]
+        return int(line.split()[1]) * 1024 / 1e6
+
+    def processor_seconds(self) -> float:
+        """User and system time so far, on all its threads and in its finished children."""
+        times = self.process.cpu_times()
+        return times.user + times.system + times.children_user + times.children_system
+
     def metric(self, name: str) -> float:
         lines = self.http.get("/metrics").text.splitlines()
         return sum(float(line.split()[-1]) for line in lines if line.startswith((f"{name} ", f"{name}{{")))
@@ -51,10 +64,13 @@ def folder() -> Iterator[Path]:
 
 
 @contextmanager
-def serving(*module: object, **settings: object) -> Iterator[Running]:
+def serving(
+    *module: object, variables: dict[str, str] | None = None, **settings: object
+) -> Iterator[Running]:
     port, quiet = free_port(), subprocess.DEVNULL
     command = [sys.executable, "-m", *map(str, module), "--port", str(port)]
     environment = environ | {f"KFENGINE_{key.upper()}": str(value) for key, value in settings.items()}
+    environment |= variables or {}
     with httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=300) as http:
         start = time.monotonic()
         with subprocess.Popen(command, cwd=ROOT, env=environment, stdout=quiet, stderr=quiet) as process:
@@ -84,4 +100,10 @@ def service(**settings: object) -> Iterator[Running]:
 
 
 def baseline() -> Iterator[Running]:
-    return serving("uvicorn", "benchmarks.baseline:app", "--log-level", "warning")
+    # Its connections sit idle during our turns, and the load generator answers no pings.
+    patient = "--timeout-keep-alive", 3600, "--ws-ping-interval", 3600
+    # Spare BLAS threads only spin on matrices this small, which would count as the plain service's work.
+    one_thread = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    return serving(
+        "uvicorn", "benchmarks.baseline:app", "--log-level", "warning", *patient, variables=one_thread
+    )

@@ -15,9 +15,10 @@ from websockets.asyncio.client import connect
 from benchmarks.comparison import Figure, at_most
 from benchmarks.processes import Running, service
 from benchmarks.workload import SPEC
-from kfengine.timeline import BLOCK
 
 SECONDS, WORKERS, STEADY = 600, 6, 400
+# How many events the store packs into one block of history.
+BLOCK = 1024
 _BAD = [
     {"value": "x"},
     {"value": [1]},
