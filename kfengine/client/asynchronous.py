@@ -2,16 +2,23 @@
 
 import json
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping
+from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Mapping, Sequence
 from contextlib import aclosing
-from typing import Any, Self, overload
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self, overload
 from urllib.parse import quote
+
+from numpy.typing import ArrayLike
 
 from kfengine.client.documents import Estimate, Event, HistoryItem, Result, Session, encode, error_of, prepare
 from kfengine.client.feed import Feed, take
+from kfengine.client.frames import Frame, is_frame, require_arrow
 from kfengine.client.link import FAILURES, Link, Patience, Socket
 from kfengine.results import CovarianceForm
 from kfengine.spec.schema import Spec
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 def _path(session: str | None) -> str:
@@ -66,6 +73,16 @@ class AsyncClient:
     async def send(  # type: ignore[overload-overlap, unused-ignore]
         self,
         session: str | None,
+        events: Frame,
+        *,
+        template: str | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> "pa.Table": ...
+
+    @overload
+    async def send(  # type: ignore[overload-overlap, unused-ignore]
+        self,
+        session: str | None,
         events: Event,
         *,
         template: str | None = None,
@@ -85,12 +102,17 @@ class AsyncClient:
     async def send(
         self,
         session: str | None,
-        events: Event | Iterable[Event],
+        events: Any,
         *,
         template: str | None = None,
         covariance: CovarianceForm = "full",
-    ) -> Result | list[Result]:
-        """One event gives its result or raises. Any number give a list, in which a refusal is a result."""
+    ) -> Any:
+        """One event gives its result or raises. Any number give a list, in which a refusal is a result.
+
+        A frame goes to `send_frame`.
+        """
+        if is_frame(events):
+            return await self.send_frame(session, events, template=template, covariance=covariance)
 
         async def post(batch: str) -> Any:
             return await self._link.once(
@@ -103,6 +125,64 @@ class AsyncClient:
         if isinstance(events, Mapping) and "error" in results[0]:
             raise error_of(results[0]["error"])
         return results[0] if isinstance(events, Mapping) else results
+
+    async def send_many(
+        self,
+        session: str,
+        times: ArrayLike | None,
+        values: ArrayLike,
+        sensor: str | Sequence[str] | None = None,
+        *,
+        std: ArrayLike | None = None,
+        ids: Sequence[str | None] | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> "pa.Table":
+        """Send readings from arrays, as `Filter.update_many` takes them. Gives a table of their results.
+
+        `times` is (N,), or None for the server's clock. `values` is (N,) or (N, m), with NaN for a missing
+        component. `sensor` is one name, or one for each row; a narrower sensor uses its row's first columns.
+        `std`, (N,) or (N, m), replaces the sensor's noise wherever it is not NaN.
+        """
+        require_arrow()
+        from kfengine.client import tables
+
+        sizes = {} if sensor is None or isinstance(sensor, str) else await self._sensor_sizes(session)
+        table = tables.from_arrays(times, values, sensor, std, ids, sizes)
+        return await self._send_table(session, table, covariance=covariance)
+
+    async def send_frame(
+        self,
+        session: str | None,
+        frame: Frame,
+        *,
+        template: str | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> "pa.Table":
+        """Send a measurement for each row. Gives a table with a result for each, refusals included.
+
+        The columns are `time` and `value`, and perhaps `session`, `sensor`, `std` and `id`.
+        """
+        require_arrow()
+        from kfengine.client import tables
+
+        table = tables.from_frame(frame)
+        return await self._send_table(session, table, template=template, covariance=covariance)
+
+    async def _sensor_sizes(self, session: str) -> dict[str, int]:
+        """How many components each of its sensors reads."""
+        described: Session = await self._link.request("GET", _path(session))
+        return {
+            name: len(sensor[key])
+            for name, sensor in described["spec"]["sensors"].items()
+            for key in ("observes", "matrix", "expressions", "geodetic")
+            if sensor.get(key)
+        }
+
+    async def _send_table(self, session: str | None, table: "pa.Table", **query: Any) -> "pa.Table":
+        from kfengine.client import arrow
+
+        post = partial(self._link.post_once, f"{_path(session)}/events", arrow.CONTENT_TYPE, **query)
+        return await arrow.deliver(table, post, self._link.patience)
 
     async def _stream(
         self, session: str | None, events: Iterable[Event] | AsyncIterable[Event], **query: Any

@@ -3,16 +3,22 @@
 import asyncio
 import sys
 import threading
-from collections.abc import AsyncGenerator, Coroutine, Generator, Iterable, Mapping
+from collections.abc import AsyncGenerator, Coroutine, Generator, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import closing
-from typing import Any, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Self, TypeVar, overload
 from weakref import WeakSet
+
+from numpy.typing import ArrayLike
 
 from kfengine.client.asynchronous import AsyncClient
 from kfengine.client.documents import Estimate, Event, HistoryItem, Result, Session
+from kfengine.client.frames import Frame
 from kfengine.results import CovarianceForm
 from kfengine.spec.schema import Spec
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 Item = TypeVar("Item")
 
@@ -107,6 +113,16 @@ class Client:
     def send(  # type: ignore[overload-overlap, unused-ignore]
         self,
         session: str | None,
+        events: Frame,
+        *,
+        template: str | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> "pa.Table": ...
+
+    @overload
+    def send(  # type: ignore[overload-overlap, unused-ignore]
+        self,
+        session: str | None,
         events: Event,
         *,
         template: str | None = None,
@@ -132,6 +148,31 @@ class Client:
         covariance: CovarianceForm = "full",
     ) -> Any:
         return self._wait(self._client.send(session, events, template=template, covariance=covariance))
+
+    def send_many(
+        self,
+        session: str,
+        times: ArrayLike | None,
+        values: ArrayLike,
+        sensor: str | Sequence[str] | None = None,
+        *,
+        std: ArrayLike | None = None,
+        ids: Sequence[str | None] | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> "pa.Table":
+        return self._wait(
+            self._client.send_many(session, times, values, sensor, std=std, ids=ids, covariance=covariance)
+        )
+
+    def send_frame(
+        self,
+        session: str | None,
+        frame: Frame,
+        *,
+        template: str | None = None,
+        covariance: CovarianceForm = "full",
+    ) -> "pa.Table":
+        return self._wait(self._client.send_frame(session, frame, template=template, covariance=covariance))
 
     def stream(
         self,

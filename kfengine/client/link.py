@@ -71,15 +71,22 @@ class Link:
             )
         self._headers = {"Authorization": f"Bearer {key}"} if key else {}
         self._direct = address.host in ("localhost", "127.0.0.1", "::1")
-        headers = self._headers | {"Content-Type": "application/json"}
-        self.http = httpx.AsyncClient(headers=headers, timeout=timeout, trust_env=not self._direct)
+        self.http = httpx.AsyncClient(headers=self._headers, timeout=timeout, trust_env=not self._direct)
 
-    async def once(self, method: str, path: str, body: str | None = None, **query: Any) -> Any:
-        response = await self.http.request(
-            method, f"{self._url}{path}?{_query(query)}".rstrip("?"), content=body
-        )
+    async def _response(
+        self, method: str, path: str, body: str | bytes | None, content_type: str, query: Mapping[str, Any]
+    ) -> httpx.Response:
+        url = f"{self._url}{path}?{_query(query)}".rstrip("?")
+        response = await self.http.request(method, url, content=body, headers={"Content-Type": content_type})
         if not response.is_success:
             raise _refusal(response.status_code, response.content)
+        return response
+
+    async def post_once(self, path: str, content_type: str, body: bytes, **query: Any) -> bytes:
+        return (await self._response("POST", path, body, content_type, query)).content
+
+    async def once(self, method: str, path: str, body: str | None = None, **query: Any) -> Any:
+        response = await self._response(method, path, body, "application/json", query)
         try:
             return response.json() if response.content else None
         except ValueError:
