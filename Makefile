@@ -13,7 +13,7 @@ run: .venv/.run
 	$(BIN)/kfengine serve --demo --port $(PORT)
 
 test: setup
-	$(BIN)/python -c 'import kfengine; kfengine.warm_up(lambda: print("Compiling the kernels"))'
+	$(BIN)/python -c 'import kfengine; kfengine.warm_up()'
 	$(BIN)/python -m pytest -n 2
 
 lint: setup

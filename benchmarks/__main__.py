@@ -20,6 +20,7 @@ USUAL = [
     "guards",
     "files",
     "install",
+    "start",
 ]
 LONG = ["cluster", "steady", "soak"]
 

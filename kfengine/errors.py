@@ -73,10 +73,6 @@ class TooCostlyError(Error):
     code = "too_costly"
 
 
-class WouldStallError(Exception):
-    """The next step is slow or must wait for storage, and the caller asked for quick ones only."""
-
-
 class NoEstimateError(Error):
     """There is no estimate at that time."""
 

@@ -1,23 +1,29 @@
 """The filter as its users see it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from time import time_ns
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kfengine import history
-from kfengine.answers import Form
-from kfengine.batches import apply_all, apply_one
-from kfengine.blueprint import blueprint_of
-from kfengine.clock import from_nanoseconds
 from kfengine.fitting import fit_history
-from kfengine.health import assess
-from kfengine.ledger import Ledger
+from kfengine.history.health import assess
+from kfengine.history.queries import History, prediction
+from kfengine.intake.advance import advance
+from kfengine.intake.arrays import batch_of_arrays
+from kfengine.intake.batch import Batch
+from kfengine.intake.objects import batch_of_events
+from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.intake.take import Single, take_reading
 from kfengine.limits import DEFAULT_LIMITS, Limits
-from kfengine.results import CovarianceForm, Estimate, Result, Run, check_form, listed
+from kfengine.results import CovarianceForm, Details, Estimate, Result, Run, Views, check_form
+from kfengine.spec.blueprint import blueprint_of
 from kfengine.spec.schema import Spec
-from kfengine.tables import apply_table
+from kfengine.state.window import Window
+
+_FLOAT = np.dtype(float)
+_NUMBERS = frozenset((int, float))
 
 
 class Filter:
@@ -29,7 +35,21 @@ class Filter:
 
     def __init__(self, spec: Spec | Mapping[str, Any], limits: Limits = DEFAULT_LIMITS) -> None:
         self._blueprint = blueprint = blueprint_of(spec, limits)
-        self._ledger = Ledger(blueprint, limits)
+        self._window = Window(blueprint, limits)
+        # What `update` needs to take a reading without a batch. Only fixes always need one.
+        self._single = Single.allocate({"events": (1,), "tickets": (1,), "pool": (blueprint.widest,)})
+        self._cursor: Cursor | None = None
+        self._blanks: Iterator[Views] = iter(())
+        sensors = blueprint.system.sensors.values()
+        self._sensors: dict[str | None, tuple[int, Details]] = {}
+        for sensor in sensors:
+            if not sensor.geodetic:
+                self._sensors[sensor.name] = sensor.index, Details(sensor.size)
+        if len(self._sensors) == len(sensors) == 1:
+            [self._sensors[None]] = self._sensors.values()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_blanks": iter(()), "_cursor": None}
 
     @property
     def spec(self) -> Spec:
@@ -44,23 +64,23 @@ class Filter:
     @property
     def seq(self) -> int:
         """How many events are stored."""
-        return self._ledger.seq
+        return self._window.seq
 
     @property
     def segment(self) -> int:
         """How many resets there have been."""
-        return self._ledger.timeline.start.segment
+        return self._window.start.segment
 
     @property
     def time(self) -> int | float | None:
         """The newest time, or None before there is an estimate."""
-        newest = self._ledger.timeline.newest
-        return None if newest is None else from_nanoseconds(newest, self._blueprint.unit)
+        newest = self._window.newest
+        return None if newest is None else self._blueprint.outputs.time(newest)
 
     @property
     def origin(self) -> dict[str, float] | None:
         """The point from which geodetic sensors count metres, once there is one."""
-        origin = self._ledger.timeline.origin
+        origin = self._window.origin
         return None if origin is None else origin.to_json()
 
     def update(
@@ -79,11 +99,47 @@ class Filter:
         `time` is a number in the spec's `time_unit`, RFC 3339 text, a datetime, or None for now. `std`,
         `covariance` and `matrix` replace the sensor's for this reading alone.
         """
+        known = self._sensors.get(sensor) if sensor is None or type(sensor) is str else None
+        if (
+            known is not None
+            and self._cursor is not None
+            and std is covariance is matrix is id is None
+            and (isinstance(time, float) or (type(time) is int and abs(time) < 2**49))
+            and (numbers := _as_vector(value)) is not None
+        ):
+            window, outputs = self._window, self._blueprint.outputs
+            if (views := next(self._blanks, None)) is None:
+                self._blanks = outputs.blank_views()
+                views = next(self._blanks)
+            seq, newest = take_reading(
+                self._cursor,
+                self._blueprint.rules,
+                window.row,
+                self._single,
+                time,
+                known[0],
+                numbers,
+                views[0],
+                time_ns(),
+            )
+            if seq:
+                return Result(
+                    outputs, views, seq, newest, window.origin if outputs.geodetic else None, known[1]
+                )
         given: Any = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
         given = [_none_for_nan(v) for v in given] if isinstance(given, list | tuple) else _none_for_nan(given)
         options = {"sensor": sensor, "id": id, "std": std, "covariance": covariance, "matrix": matrix}
         event = {key: option for key, option in options.items() if option is not None}
-        return self.apply({"time": time, "value": given, **event})
+        result = self.apply({"time": time, "value": given, **event})
+        system = self._window.system
+        if self._cursor is None or self._cursor.system != system.number:
+            self._cursor = system.borrow_cursor(0, self._window.limits.work)
+        return result
+
+    def _take(self, batch: Batch) -> Batch:
+        batch.address([self._window])
+        advance(batch)
+        return batch
 
     def update_many(
         self,
@@ -99,38 +155,55 @@ class Filter:
         or (N, m), replaces the sensor's noise wherever it is not NaN. The result is that of calling `update`
         on each row, except that a refusal is noted and stops nothing.
         """
-        return apply_table(self._ledger, times, values, sensor, std)
+        newest = self._window.newest
+        return self._take(batch_of_arrays(self._blueprint, times, values, sensor, std)).run(newest)
 
     def apply(self, event: Mapping[str, Any]) -> Result:
         """Apply any event, written as the service takes it."""
-        return apply_one(self._ledger, self._blueprint.reader.read(event))
+        return self._take(batch_of_events(self._blueprint, [event])).result(0)
 
     def apply_all(self, events: Sequence[Any], covariance: CovarianceForm = "full") -> list[dict[str, Any]]:
         """Apply events in order, and answer each as the service does: a refusal is a result, not an error."""
         check_form(covariance)
-        return list(map(listed, apply_all(self._ledger, events, Form(covariance))))
+        return self._take(batch_of_events(self._blueprint, list(events))).documents(covariance)
 
     def estimate(self, time: Any = None, *, smooth: bool = False, segment: int | None = None) -> Estimate:
         """The estimate at the newest time, predicted to a later one, or at an earlier one.
 
         An earlier one uses the events up to it, or with `smooth` those since as well.
         """
-        predict = history.prediction(self._ledger, time, smooth, segment)
-        return predict() if predict else history.History(self._ledger).estimate(time, smooth, segment)
+        predict = prediction(self._window, time, smooth, segment)
+        return predict() if predict else History(self._window).estimate(time, smooth, segment)
 
     def history(
         self, start: Any = None, end: Any = None, *, smooth: bool = False, segment: int | None = None
     ) -> Run:
         """Each stored event from time `start` to `end`, in time order, with the estimate at its own time."""
-        return history.History(self._ledger).run(start, end, smooth, segment)
+        return History(self._window).run(start, end, smooth, segment)
 
     def health(self) -> dict[str, Any]:
         """Whether each sensor's recent readings surprise the filter as much as it expects."""
-        return assess(history.History(self._ledger))
+        return assess(History(self._window))
 
     def fit(self, seconds: float = 60.0) -> dict[str, Any]:
         """The spec with the noise levels that make the history most likely, found within about `seconds`."""
-        return fit_history(history.History(self._ledger), seconds).to_json()
+        return fit_history(History(self._window), seconds).to_json()
+
+
+def history_of(kf: Filter) -> History:
+    """For the library's own use."""
+    return History(kf._window)
+
+
+def _as_vector(value: Any) -> Any:
+    """A reading as the kernels take it, or None if it is not simply numbers."""
+    if type(value) is np.ndarray:
+        return np.ascontiguousarray(value) if value.dtype is _FLOAT and value.ndim == 1 else None
+    numbers = value if type(value) is list else [float(value) if isinstance(value, float) else value]
+    try:
+        return np.array(numbers, float) if _NUMBERS.issuperset(map(type, numbers)) else None
+    except OverflowError:
+        return None
 
 
 def _none_for_nan(value: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kfengine.errors import InvalidError
+from kfengine.kernels.intake.fixes import polar
 from kfengine.kernels.jit import Floats
 
 
@@ -15,6 +16,26 @@ def _ellipsoid() -> Any:
     from pyproj import Geod
 
     return Geod(ellps="WGS84")
+
+
+def between_points(rows: Floats) -> tuple[Floats, Floats]:
+    """The bearings and distances from the points in the first two rows to those in the last two.
+
+    A point is its longitude, then its latitude. The rows are overwritten.
+    """
+    if rows.shape[1] == 1:
+        rows[:3, 0] = _ellipsoid().inv(*rows[:, 0].tolist())
+    else:
+        _ellipsoid().inv(*rows, inplace=True)
+    return rows[0], rows[2]
+
+
+def along_geodesics(rows: Floats) -> None:
+    """Move the points in the first two rows by the bearings in the third and the distances in the fourth."""
+    if rows.shape[1] == 1:
+        rows[:3, 0] = _ellipsoid().fwd(*rows[:, 0].tolist())
+    else:
+        _ellipsoid().fwd(*rows, inplace=True)
 
 
 def check_fix(fix: list[float]) -> None:
@@ -43,21 +64,31 @@ class Point(NamedTuple):
         known = [float(number) for number in fix if not math.isnan(number)]
         return None if math.isnan(fix[0]) else cls(*known)
 
+    @classmethod
+    def without_nan(cls, latitude: float, longitude: float, altitude: float) -> "Point | None":
+        """From the kernels' form of an origin."""
+        return (
+            None
+            if math.isnan(latitude)
+            else cls(latitude, longitude, None if math.isnan(altitude) else altitude)
+        )
+
+    def with_nan(self) -> tuple[float, float, float]:
+        return self.latitude, self.longitude, math.nan if self.altitude is None else self.altitude
+
     def to_json(self) -> dict[str, float]:
         return {key: value for key, value in self._asdict().items() if value is not None}
 
-    def metres(self, fix: list[float]) -> list[float]:
-        bearing, _, distance = _ellipsoid().inv(self.longitude, self.latitude, fix[1], fix[0])
-        bearing = math.radians(bearing)
-        up = [altitude - (self.altitude or 0.0) for altitude in fix[2:]]
-        return [distance * math.sin(bearing), distance * math.cos(bearing), *up]
-
     def all_metres(self, fixes: Floats) -> Floats:
-        """`metres` for each row, to the last bit."""
-        return np.array([self.metres(fix) for fix in fixes.tolist()]).reshape(fixes.shape)
+        """East and north, for each row's latitude and longitude."""
+        rows = np.empty((4, len(fixes)))
+        rows[0], rows[1], rows[2], rows[3] = self.longitude, self.latitude, fixes[:, 1], fixes[:, 0]
+        bearings, distances = between_points(rows)
+        angles = np.radians(bearings)
+        return np.column_stack([distances * np.sin(angles), distances * np.cos(angles)])
 
     def position(self, metres: list[float]) -> "Point":
-        bearing, distance = math.degrees(math.atan2(metres[0], metres[1])), math.hypot(*metres[:2])
+        bearing, distance = polar(metres[0], metres[1])
         longitude, latitude, _ = _ellipsoid().fwd(self.longitude, self.latitude, bearing, distance)
         return Point(latitude, longitude, *(up + (self.altitude or 0.0) for up in metres[2:]))
 

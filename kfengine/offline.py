@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from kfengine import errors
-from kfengine.answers import Form
-from kfengine.batches import apply_all
-from kfengine.blueprint import blueprint_of
 from kfengine.fitting import fit_history
-from kfengine.history import History
-from kfengine.ledger import Ledger
+from kfengine.history.queries import History
+from kfengine.intake.advance import advance
+from kfengine.intake.objects import batch_of_events
 from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.results import Run
+from kfengine.spec.blueprint import blueprint_of
 from kfengine.spec.schema import Spec
+from kfengine.state.window import Window
 
 _AT_ONCE = 10_000
 
@@ -24,16 +24,14 @@ def _history(spec: Spec, events: Iterable[Mapping[str, Any]], limits: Limits) ->
     if not isinstance(events, Iterable) or isinstance(events, Mapping | str):
         raise errors.InvalidError("events takes a list of events.", "events")
     document = spec.to_json() | {"rewind": 100_000, "keep": None, "max_gap": 9e9}
-    ledger, events = Ledger(blueprint_of(document, limits), limits), list(events)
+    window, events = Window(blueprint_of(document, limits), limits), list(events)
     for start in range(0, len(events), _AT_ONCE):
-        for index, result in enumerate(
-            apply_all(ledger, events[start : start + _AT_ONCE], Form("none")), start
-        ):
-            if error := result.get("error"):
-                raise (errors.error_type(error["code"]) or errors.Error)(
-                    f"Event {index}: {error['detail']}", error["field"]
-                )
-    return History(ledger)
+        batch = batch_of_events(window.blueprint, events[start : start + _AT_ONCE])
+        batch.address([window], full=False)
+        advance(batch)
+        for index, error in batch.errors.items():
+            raise type(error)(f"Event {start + index}: {error.detail}", error.field)
+    return History(window)
 
 
 def smooth(

@@ -20,7 +20,6 @@ from kfengine.kernels.common.layout import (
     RECOVERED,
 )
 from kfengine.kernels.jit import Floats, Ints
-from kfengine.propagation import brief_width
 from kfengine.spec.system import System
 
 CovarianceForm = Literal["full", "diagonal", "none"]
@@ -41,8 +40,8 @@ def listed(document: dict[str, Any]) -> dict[str, Any]:
     return document
 
 
-class Columns(NamedTuple):
-    """Where things are in a row of the kernel's output. `geodetic` has the east, north and up states."""
+class Outputs(NamedTuple):
+    """Where things are in an event's output from the kernels. `geodetic` has the east, north and up states."""
 
     names: tuple[str, ...]
     unit: str
@@ -51,10 +50,11 @@ class Columns(NamedTuple):
     flags: slice
     square: tuple[int, int]
     geodetic: tuple[int, ...]
+    geodetic_columns: Ints
 
     @classmethod
-    def of(cls, system: System, unit: str) -> "Columns":
-        n, x = len(system.states), brief_width(system)
+    def of(cls, system: System, unit: str) -> "Outputs":
+        n, x = len(system.states), system.brief_width
         geodetic = max((sensor.geodetic for sensor in system.sensors.values()), key=len)
         return cls(
             system.states,
@@ -64,14 +64,22 @@ class Columns(NamedTuple):
             slice(x + n, x + 2 * n),
             (n, n),
             geodetic,
+            x + np.array(geodetic, np.int64),
         )
+
+    def width(self, full: bool = True) -> int:
+        """An output's length, with the whole covariance or only its diagonal."""
+        return int(self.covariance.start + len(self.names) ** (2 if full else 1))
+
+    def time(self, nanoseconds: int) -> int | float:
+        return from_nanoseconds(nanoseconds, self.unit)
 
     def views(self, row: Floats) -> Views:
         return row, row[self.state], row[self.covariance].reshape(self.square)
 
     def blank_views(self) -> Iterator[Views]:
         """A few new rows. Making them together is several times quicker than making each."""
-        width = self.covariance.start + len(self.names) ** 2
+        width = self.width()
         rows = np.empty((max(1, 2048 // width), width))
         return zip(
             rows, rows[:, self.state], rows[:, self.covariance].reshape(-1, *self.square), strict=False
@@ -92,13 +100,13 @@ class Columns(NamedTuple):
         flat = rows[:, self.covariance]
         return flat.reshape(-1, *self.square) if form == "full" else flat[:, :: len(self.names) + 1]
 
-    def to_json(
+    def describe(
         self,
         rows: Floats,
         documents: list[dict[str, Any]],
         sizes: Sequence[int],
         form: str,
-        origin: Point | None,
+        origins: Sequence[Point | None],
     ) -> None:
         """Add each row's estimate, and its surprise at a reading of that size, to its document."""
         x, end, located = self.state.start, self.state.stop, bool(self.geodetic)
@@ -122,7 +130,7 @@ class Columns(NamedTuple):
                     document["recovered"] = True
             if head[ANY_UNDETERMINED]:
                 document["undetermined"] = self.undetermined(rows[i])
-            if located and (position := self.position(rows[i], origin)):
+            if located and (position := self.position(rows[i], origins[i])):
                 document["position"] = position
 
     def to_run(
@@ -160,10 +168,10 @@ class Columns(NamedTuple):
 class Estimate:
     """The state and its covariance at one time."""
 
-    __slots__ = ("_columns", "_origin", "_seq", "_time", "_views")
+    __slots__ = ("_origin", "_outputs", "_seq", "_time", "_views")
 
-    def __init__(self, columns: Columns, views: Views, seq: int, time: int, origin: Point | None) -> None:
-        self._columns, self._views, self._seq, self._time, self._origin = columns, views, seq, time, origin
+    def __init__(self, outputs: Outputs, views: Views, seq: int, time: int, origin: Point | None) -> None:
+        self._outputs, self._views, self._seq, self._time, self._origin = outputs, views, seq, time, origin
 
     @property
     def _row(self) -> Floats:
@@ -177,7 +185,7 @@ class Estimate:
     @property
     def time(self) -> int | float:
         """In the spec's `time_unit`."""
-        return from_nanoseconds(self._time, self._columns.unit)
+        return from_nanoseconds(self._time, self._outputs.unit)
 
     @property
     def state(self) -> Floats:
@@ -192,12 +200,12 @@ class Estimate:
     @property
     def undetermined(self) -> list[str]:
         """States that the data have not yet fixed after a diffuse start."""
-        return self._columns.undetermined(self._row) if self._row[ANY_UNDETERMINED] else []
+        return self._outputs.undetermined(self._row) if self._row[ANY_UNDETERMINED] else []
 
     @property
     def position(self) -> dict[str, float] | None:
         """`latitude`, `longitude` and perhaps `altitude`, once a geodetic sensor's states are known."""
-        return self._columns.position(self._row, self._origin)
+        return self._outputs.position(self._row, self._origin)
 
     def to_json(self, covariance: CovarianceForm = "full") -> dict[str, Any]:
         """As the service sends it."""
@@ -208,7 +216,7 @@ class Estimate:
 
     def _describe(self, document: dict[str, Any], size: int, form: str) -> dict[str, Any]:
         check_form(form)
-        self._columns.to_json(self._row[None], [document], [size], form, self._origin)
+        self._outputs.describe(self._row[None], [document], [size], form, [self._origin])
         return document
 
     def __repr__(self) -> str:
@@ -231,9 +239,9 @@ class Result(Estimate):
     __slots__ = ("_details",)
 
     def __init__(
-        self, columns: Columns, views: Views, seq: int, time: int, origin: Point | None, details: Details
+        self, outputs: Outputs, views: Views, seq: int, time: int, origin: Point | None, details: Details
     ) -> None:
-        self._columns, self._views, self._seq = columns, views, seq
+        self._outputs, self._views, self._seq = outputs, views, seq
         self._time, self._origin, self._details = time, origin, details
 
     @property
@@ -279,7 +287,7 @@ class Result(Estimate):
     def _document(self, form: CovarianceForm) -> dict[str, Any]:
         document: dict[str, Any] = {"seq": self.seq, "status": self.status}
         # Retracting the only event leaves no estimate.
-        if not np.isnan(self._row[self._columns.state.start]):
+        if not np.isnan(self._row[self._outputs.state.start]):
             document = self._describe(document | {"time": self.time}, self._details.size, form)
         if self.replayed:
             document["replayed"] = self.replayed

@@ -22,11 +22,11 @@ from kfengine.geodesy import Point
 from kfengine.kernels.common import layout
 from kfengine.kernels.jit import Floats
 from kfengine.limits import DEFAULT_LIMITS, Limits
-from kfengine.propagation import propagate, transition
 from kfengine.spec.augmentation import Sensor
 from kfengine.spec.schema import Spec
 from kfengine.spec.sizes import parse_within
 from kfengine.spec.system import System, build_system
+from kfengine.state.propagation import propagate, transition
 
 MOST_EVENTS = 100_000
 # Nonlinear dynamics are linearized, for their noise alone, this many times an interval.

@@ -24,3 +24,15 @@ CONNECTIONS = Gauge("kfengine_connections", "Open sockets, and requests in progr
 TASKS = Gauge("kfengine_tasks", "Tasks on the event loop.", registry=REGISTRY)
 
 STATUSES = {status: EVENTS.labels(status) for status in ("applied", "outlier", "duplicate", "refused")}
+_RESULTS = STATUSES["applied"], STATUSES["outlier"], STATUSES["duplicate"], REPLAYED
+
+
+def count_results(applied: int, outliers: int, duplicates: int, replayed: int) -> None:
+    for counter, count in zip(_RESULTS, (applied, outliers, duplicates, replayed), strict=True):
+        if count:
+            counter.inc(count)
+
+
+def count_refusal(code: str) -> None:
+    STATUSES["refused"].inc()
+    REFUSALS.labels(code).inc()

@@ -14,9 +14,11 @@ from pydantic import SecretStr
 
 import kfengine
 
-from . import demo, extras, transport
-from .api.app import create_app
+from . import compiling, extras, transport
 from .api.guard import is_loopback
+from .api.json_jobs import Gatherer
+from .app import create_app
+from .feeds import demo
 from .keys import FILE, made_key
 from .sessions import Service
 from .settings import Settings, listed
@@ -63,16 +65,16 @@ def _listen(host: str, port: int) -> socket.socket:
         ) from None
 
 
-def _start_feeds(service: Service, options: Options, stack: AsyncExitStack) -> None:
+def _start_feeds(service: Service, gatherer: Gatherer, options: Options, stack: AsyncExitStack) -> None:
     if options.mqtt:
         extras.require("paho", "mqtt", "--mqtt")
-        from .mqtt import Bridge
+        from .feeds.mqtt import Bridge
 
-        bridge = Bridge(service, options.mqtt, options.mqtt_prefix, options.mqtt_template)
+        bridge = Bridge(service, gatherer, options.mqtt, options.mqtt_prefix, options.mqtt_template)
         bridge.start()
         stack.push_async_callback(bridge.stop)
     if options.demo:
-        stack.callback(asyncio.create_task(demo.play(service)).cancel)
+        stack.callback(asyncio.create_task(demo.play(service, gatherer)).cancel)
 
 
 async def run(settings: Settings, options: Options) -> None:
@@ -81,9 +83,10 @@ async def run(settings: Settings, options: Options) -> None:
         stack.push_async_callback(store.close)
         service = Service(store, settings := with_key(settings, options))
         stack.push_async_callback(service.finish)
-        kfengine.warm_up()
+        compiling.start()
+        gatherer = Gatherer(service.writer)
         config = uvicorn.Config(
-            create_app(service),
+            create_app(service, gatherer),
             lifespan="off",
             log_config=None,
             access_log=False,
@@ -97,7 +100,7 @@ async def run(settings: Settings, options: Options) -> None:
             timeout_graceful_shutdown=transport.STOP_SECONDS,
         )
         listener = stack.enter_context(_listen(options.host, options.port))
-        _start_feeds(service, options, stack)
+        _start_feeds(service, gatherer, options, stack)
         host = f"[{options.host}]" if ":" in options.host else options.host
         _log.info(
             f"Serving on http://{host}:{listener.getsockname()[1]}", extra={"store": str(options.location)}
@@ -110,7 +113,7 @@ async def run(settings: Settings, options: Options) -> None:
         # uvicorn raises the signal again when it has stopped, which must not cut the last commits short.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)
-        await transport.Server(config, service.writer.hurry).serve([listener])
+        await transport.Server(config, compiling.stop, service.writer.hurry).serve([listener])
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_DFL)
     _log.info("Stopped")

@@ -6,7 +6,8 @@ from typing import Literal
 from pydantic import PositiveFloat, PositiveInt, SecretStr
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from kfengine.limits import DEFAULT_LIMITS, Limits
+from kfengine import Limits
+from kfengine.engine import DEFAULT_LIMITS
 
 
 def listed(text: str | SecretStr) -> list[str]:
@@ -37,8 +38,8 @@ class Settings(BaseSettings):
     max_sessions: PositiveInt = 1_000_000
     max_templates: PositiveInt = 10_000
     max_connections: PositiveInt = 4096
-    max_live_sessions: PositiveInt = 20_000
-    max_live_bytes: PositiveInt = 512 * 2**20
+    max_live_sessions: PositiveInt = 200_000
+    max_live_bytes: PositiveInt = 700 * 2**20
 
     nats_name: str = "kfengine"
     nats_streams: PositiveInt = 4

@@ -8,7 +8,10 @@ from typing import Any, cast
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
+from websockets.protocol import State
 
+# The key of an extension in a socket's scope: `await send(data, is_text, is_last)`.
+SEND_PIECE = "kfengine.send_piece"
 _HEADER_SECONDS, _GATHERED_BYTES = 10, 2**15
 # After a signal to stop: when peers that do not read are cut off, long batches cut short, and requests ended.
 _ABORT_SECONDS, _HURRY_SECONDS, STOP_SECONDS = 1, 5, 8
@@ -66,11 +69,32 @@ class Sockets(WebSocketsSansIOProtocol):
         super().connection_made(transport)
         self.transport = cast(asyncio.Transport, _Gathering(transport, self.loop))
 
+    async def run_asgi(self) -> None:
+        scope: Any = self.scope
+        scope["extensions"][SEND_PIECE] = self._send_piece
+        await super().run_asgi()
+
+    async def _send_piece(self, data: bytes, is_text: bool, is_last: bool) -> None:
+        """Send part or all of a message. ASGI has no way to send one in fragments, or text as bytes."""
+        await self.writable.wait()
+        connection = self.conn
+        if self.disconnected or connection.state is not State.OPEN:
+            raise ConnectionError("The socket is closed.")
+        if connection.expect_continuation_frame:
+            connection.send_continuation(data, is_last)
+        elif is_text:
+            connection.send_text(data, is_last)
+        else:
+            connection.send_binary(data, is_last)
+        self.transport.write(b"".join(connection.data_to_send()))
+
 
 class Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, hurry: Callable[[], None]) -> None:
+    def __init__(
+        self, config: uvicorn.Config, stop_compiling: Callable[[], None], hurry: Callable[[], None]
+    ) -> None:
         super().__init__(config)
-        self._hurry = hurry
+        self._stop_compiling, self._hurry = stop_compiling, hurry
 
     def _abort_stalled(self) -> None:
         connection: Any
@@ -79,6 +103,8 @@ class Server(uvicorn.Server):
                 connection.transport.abort()
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        # Requests that wait for kernels are then refused at once.
+        self._stop_compiling()
         loop = asyncio.get_running_loop()
         loop.call_later(_ABORT_SECONDS, self._abort_stalled)
         loop.call_later(_HURRY_SECONDS, self._hurry)

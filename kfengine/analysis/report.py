@@ -14,10 +14,10 @@ from kfengine.errors import Error, InvalidError, NumericalError, UnsupportedErro
 from kfengine.kernels.common import layout
 from kfengine.kernels.jit import Floats
 from kfengine.limits import DEFAULT_LIMITS, Limits
-from kfengine.propagation import transition
 from kfengine.spec.schema import Spec
 from kfengine.spec.sizes import parse_within
 from kfengine.spec.system import System, build_system
+from kfengine.state.propagation import transition
 
 MOST_STEPS = 10_000
 _KEYS = (

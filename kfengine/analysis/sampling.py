@@ -7,10 +7,10 @@ from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any
 
-from kfengine.belief import Belief, check_start, parts, prior
 from kfengine.clock import LATEST, SCALES, from_nanoseconds, to_nanoseconds
 from kfengine.errors import Error, InvalidError, NumericalError, TooCostlyError
 from kfengine.limits import Limits
+from kfengine.spec.prior import Belief, check_start, parts, prior
 from kfengine.spec.schema import Spec
 from kfengine.spec.system import System
 

@@ -49,9 +49,9 @@ class Equation(NamedTuple):
             return A - A @ K @ H, A @ updated @ A.T - P + W
         # Beside a slow pole the terms cancel, and in doubles their rounding would hide a real error.
         precise = P.astype(np.longdouble)
-        K = precise @ H.T
-        residual = A @ precise + precise @ A.T - K @ K.T + W
-        return (A - K @ H).astype(float), residual.astype(float)
+        gain = precise @ H.T
+        residual = A @ precise + precise @ A.T - gain @ gain.T + W
+        return (A - gain @ H).astype(float), residual.astype(float)
 
 
 def measured(P: Floats, H: Floats) -> tuple[Floats, Floats]:

@@ -8,18 +8,19 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from kfengine.belief import parts, prior
 from kfengine.errors import Error, TooCostlyError
 from kfengine.fitting.levels import Levels
-from kfengine.history import History
+from kfengine.history.playback import Playback
+from kfengine.history.queries import History
 from kfengine.kernels.common import layout
+from kfengine.kernels.common.events import ADVANCE, RECOVER
 from kfengine.kernels.jit import Floats
 from kfengine.limits import NO_LIMITS
-from kfengine.playback import Playback
-from kfengine.propagation import brief_width
+from kfengine.spec.prior import parts, prior
 from kfengine.spec.schema import Spec
+from kfengine.spec.setup import Setup
 from kfengine.spec.system import System, build_system
-from kfengine.timeline import Block
+from kfengine.state.blocks import Block
 
 # A gate as tight as 0.95 would trim good readings, and shrink the noise with each round.
 _LOOSEST_GATE = 0.9999
@@ -56,11 +57,11 @@ class Likelihood:
         self._history, self._levels, self.deadline = history, levels, np.inf
         self._patience = max(seconds / 8, 0.25)
         self.events = sum(block.log.length for block in self._stored)
-        self._out = np.empty((self.events, brief_width(history.blueprint.system)))
+        self._out = np.empty((self.events, history.blueprint.system.brief_width))
         self._verdicts = np.zeros(self.events)
 
-    def setup(self, text: str, numbers: Floats) -> dict[str, Any]:
-        setup: dict[str, Any] = orjson.loads(text)
+    def setup(self, given: Setup, numbers: Floats) -> dict[str, Any]:
+        setup = given.document()
         self._levels.write(setup, numbers)
         return setup
 
@@ -80,19 +81,19 @@ class Likelihood:
 
     def _run(self, playbacks: list[Playback], numbers: Floats, gated: bool) -> Floats | None:
         """None where the filter cannot run with these levels, or diverges so that it crawls."""
-        systems: dict[str, System] = {}
+        systems: dict[Setup, System] = {}
         began = monotonic()
 
-        def system_of(text: str) -> System:
-            if text not in systems:
-                setup = self.setup(text, numbers)
+        def system_of(given: Setup) -> System:
+            if given not in systems:
+                setup = self.setup(given, numbers)
                 for sensor in setup["sensors"].values():
                     gate = sensor.pop("gate", None)
                     sensor["gate"] = max(gate, _LOOSEST_GATE) if gate and gated else None
                 if len(systems) > 8:
                     systems.clear()
-                systems[text] = build_system(Spec.parse(setup), NO_LIMITS)
-            return systems[text]
+                systems[given] = build_system(Spec.parse(setup), NO_LIMITS)
+            return systems[given]
 
         def between() -> None:
             if self._integrates and monotonic() - began > self._patience:
@@ -138,14 +139,14 @@ class Likelihood:
     @property
     def _components(self) -> NDArray[np.int64]:
         if not hasattr(self, "_counted"):
-            sizes, counts = np.array(self._history.blueprint.reader.sizes), []
+            sizes, counts = np.array(self._history.blueprint.sizes), []
             for block in self._stored:
                 rows, present = (
-                    block.log.rows[: block.log.length],
+                    block.log.events,
                     np.append(0, (~np.isnan(block.log.pool)).cumsum()),
                 )
-                ends = np.minimum(rows[:, layout.OFFSET] + sizes[rows[:, layout.SENSOR]], len(present) - 1)
-                counts.append(present[ends] - present[rows[:, layout.OFFSET]])
+                ends = np.minimum(rows["offset"] + sizes[rows["sensor"]], len(present) - 1)
+                counts.append(present[ends] - present[rows["offset"]])
             self._counted: NDArray[np.int64] = np.concatenate(counts)
         return self._counted
 
@@ -156,8 +157,8 @@ class Likelihood:
         changed, self._verdicts, at = bool((verdicts != self._verdicts).any()), verdicts, 0
         for k, block in enumerate(self._stored if changed else ()):
             log = block.log.copy(0, block.log.length)
-            kinds, own = log.rows[: log.length, layout.KIND], verdicts[at : at + log.length]
-            kinds[own == layout.OUTLIER] = layout.ADVANCE
-            kinds[own == layout.RECOVERED] |= layout.RECOVER
+            kinds, own = log.events["kind"], verdicts[at : at + log.length]
+            kinds[own == layout.OUTLIER] = ADVANCE
+            kinds[own == layout.RECOVERED] |= RECOVER
             self._playbacks[k], at = Playback(replace(block, log=log)), at + log.length
         return int((verdicts == layout.OUTLIER).sum()), changed

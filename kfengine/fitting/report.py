@@ -6,19 +6,18 @@ from time import monotonic
 from typing import Any
 
 import numpy as np
-import orjson
 
 from kfengine.errors import InvalidError, NoEstimateError, NumericalError, UnsupportedError
 from kfengine.fitting.levels import Levels
 from kfengine.fitting.likelihood import Likelihood, OutOfTimeError
 from kfengine.fitting.search import TELLING, Search
-from kfengine.history import History
+from kfengine.history.playback import refuse_continuous
+from kfengine.history.queries import History
 from kfengine.kernels.jit import Floats
 from kfengine.limits import NO_LIMITS
-from kfengine.playback import refuse_continuous
 from kfengine.spec.schema import Spec
 from kfengine.spec.system import shared_system
-from kfengine.timeline import BLOCK
+from kfengine.state.blocks import BLOCK
 
 MOST_EVENTS = 100_000
 _ROUNDS = 6
@@ -101,7 +100,7 @@ def fit_history(history: History, seconds: float, every_segment: bool = False) -
     if not isinstance(seconds, int | float) or not seconds >= 0:
         raise InvalidError(f"seconds takes a number, zero or more, but got {seconds!r}.", "seconds")
     refuse_continuous(history.blueprint.system, "Fitting")
-    setup = orjson.loads(history.setup)
+    setup = history.setup.document()
     levels, gated = Levels(setup), any("gate" in sensor for sensor in setup["sensors"].values())
     if not len(levels.guess):
         raise UnsupportedError("Every noise is an expression, so there is no level to fit.", "model")
@@ -125,7 +124,7 @@ def fit_history(history: History, seconds: float, every_segment: bool = False) -
     _check_enough(fitter.search, len(levels.guess))
     if len(used) < len(blocks):
         warnings.append(f"Only the latest {whole.events:,} events were used.")
-    if any(levels.differ_in(orjson.loads(text)) for text in whole.setups):
+    if any(levels.differ_in(each.document()) for each in whole.setups):
         warnings.append(
             "Model events changed the noise during this history, but one set of levels was fitted to it all."
         )

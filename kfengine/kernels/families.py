@@ -301,9 +301,11 @@ def build_every_level() -> None:
         raise RuntimeError("The kernels could not be saved. Set NUMBA_CACHE_DIR to a writable folder.")
 
 
-def stop_compiling() -> None:
-    """End every compilation, begun or queued. Whoever waits for one gets a RuntimeError."""
+def stop_compiling(for_good: bool = False) -> None:
+    """End every compilation, begun or queued, or also any to come. Whoever waits gets a RuntimeError."""
+    global _exiting
     with _lock:
+        _exiting |= for_good
         dropped = _queued.copy()
         _queued.clear()
         for job in _running:
@@ -316,9 +318,7 @@ def stop_compiling() -> None:
 
 @atexit.register
 def _before_exit() -> None:
-    global _exiting
-    _exiting = True
-    stop_compiling()
+    stop_compiling(for_good=True)
 
 
 def _forget_parent() -> None:

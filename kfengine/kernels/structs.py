@@ -7,13 +7,15 @@ from the struct's own start, and one for each dimension. It holds no address, so
 import ctypes
 from math import prod
 from struct import Struct as Packer
-from typing import Any, ClassVar, Final, NamedTuple, Self, get_args, get_origin
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, get_args
 
 import numpy as np
 
 from kfengine.kernels.jit import Array
 
 WORD = 8
+# An integer that no kernel changes, so that it may be kept in a register.
+Fixed = Annotated[int, "fixed", int]
 
 
 class Field(NamedTuple):
@@ -41,7 +43,7 @@ def _array(field: Field) -> property:
 
 
 class Struct(bytearray):
-    """Subclasses annotate their fields, as `int`, `float`, `Final[int]` or an exact array type."""
+    """Subclasses annotate their fields, as `int`, `float`, `Fixed` or an exact array type."""
 
     __slots__ = ()
     fields: ClassVar[dict[str, Field]]
@@ -52,23 +54,31 @@ class Struct(bytearray):
         for name, annotation in cls.__annotations__.items():
             kind = get_args(annotation)[-1] if get_args(annotation) else annotation
             is_array = isinstance(kind, Array)
-            field = cls.fields[name] = Field(kind, cls.header, is_array or get_origin(annotation) is Final)
+            field = cls.fields[name] = Field(kind, cls.header, is_array or annotation == Fixed)
             setattr(cls, name, _array(field) if is_array else _number(field))
             cls.header += WORD * (1 + kind.dimensions if is_array else 1)
 
     @classmethod
+    def plan(
+        cls, shapes: dict[str, tuple[int, ...]], alignment: int = WORD, skip: int = 0
+    ) -> tuple[Self, int]:
+        """The header for those arrays, laid out in that order after `skip` bytes; and the whole length."""
+        header, start = cls(cls.header), cls.header + skip
+        for name, shape in shapes.items():
+            header.place(name, start, shape)
+            start += -(-prod(shape) * cls.fields[name].kind.dtype.itemsize // alignment) * alignment
+        return header, start
+
+    @classmethod
     def allocate(cls, shapes: dict[str, tuple[int, ...]], alignment: int = WORD) -> Self:
         """All zeros, with those arrays laid out in that order, each at a multiple of `alignment` bytes."""
-        sizes = [
-            -(-prod(shape) * cls.fields[name].kind.dtype.itemsize // alignment) * alignment
-            for name, shape in shapes.items()
-        ]
-        struct = cls(cls.header + alignment - WORD + sum(sizes))
-        start = cls.header + -(struct.address + cls.header) % alignment
-        for (name, shape), size in zip(shapes.items(), sizes, strict=True):
-            struct.place(name, start, shape)
-            start += size
+        struct = cls(cls.plan(shapes, alignment, skip=alignment - WORD)[1])
+        struct[: cls.header] = cls.plan(shapes, alignment, skip=-(struct.address + cls.header) % alignment)[0]
         return struct
+
+    def fill(self, **numbers: float) -> None:
+        for name, number in numbers.items():
+            setattr(self, name, number)
 
     def place(self, name: str, start: int, shape: tuple[int, ...]) -> None:
         """Say where an array is. It may lie within another."""
@@ -76,6 +86,10 @@ class Struct(bytearray):
 
     def start_of(self, name: str) -> int:
         return int(_WORDS[0].unpack_from(self, self.fields[name].at)[0])
+
+    def length_of(self, name: str) -> int:
+        """An array's first dimension."""
+        return int(_WORDS[1].unpack_from(self, self.fields[name].at)[1])
 
     @property
     def address(self) -> int:

@@ -1,14 +1,14 @@
 """A spec's model and sensors, ready to run. Filters that agree on those share one."""
 
-from collections.abc import Mapping
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from threading import Lock
 from typing import Any
 
 import numpy as np
-import orjson
 from cachetools import LRUCache, cached
 
 from kfengine.errors import InvalidError, NumericalError
@@ -21,9 +21,11 @@ from kfengine.spec.augmentation import Sensor, augment
 from kfengine.spec.matrices import check_covariance
 from kfengine.spec.packing import Source, evaluate_tape, pack
 from kfengine.spec.schema import Spec
+from kfengine.spec.setup import Setup
 
 _CACHE_BYTES = 64 * 2**20
 _IDLE_CURSORS = 2
+_numbers = count(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +46,25 @@ class System:
     model: layout.Model
     sources: list[Source]
     needs_time: str | None
+    setup: Setup
+    # Tells it from every other system in this process.
+    number: int = dataclasses.field(default_factory=_numbers.__next__, init=False)
     _idle: list[Cursor] = dataclasses.field(default_factory=list, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__} | {"_idle": []}
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.init}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, number=next(_numbers), _idle=[])
+
+    @cached_property
+    def brief_width(self) -> int:
+        """The length of an event's output without the estimate."""
+        return layout.INNOVATION + 2 * int(self.model.sizes[layout.WIDEST])
+
+    @cached_property
+    def output_width(self) -> int:
+        return self.brief_width + len(self.states) * (len(self.states) + 2)
 
     @cached_property
     def integrates(self) -> bool:
@@ -70,7 +87,7 @@ class System:
             cursor = self._idle.pop()
         except IndexError:
             families.require(self.families)
-            cursor = open_cursor(self.model)
+            cursor = open_cursor(self.model, self.number)
         cursor.origin = origin
         cursor.work = work
         return cursor
@@ -103,8 +120,9 @@ class System:
 
     @cached_property
     def nbytes(self) -> int:
-        """About how much memory it holds, with its spec."""
-        return 8192 + sum(array.nbytes for array in self.model) + 4 * self.model.matrices.nbytes
+        """About how much memory it holds, with its spec and a cursor."""
+        scratch = int(self.model.matrices[0].nbytes) * (110 if self.integrates else 35)
+        return 8192 + 2 * sum(array.nbytes for array in self.model) + 4 * self.model.matrices.nbytes + scratch
 
     def dynamics_at(self, t: float) -> tuple[Floats, Floats, Floats]:
         """A (or F), B, and the noise as the states feel it, at t seconds."""
@@ -149,24 +167,25 @@ class System:
 
 
 @np.errstate(all="ignore")
-def build_system(spec: Spec, limits: Limits = DEFAULT_LIMITS) -> System:
+def build_system(spec: Spec, limits: Limits = DEFAULT_LIMITS, setup: Setup | None = None) -> System:
     """Check a spec's sizes and names, and precompute its step."""
     whole = augment(spec, limits)
     own = whole.dynamics
     shape = tuple(whole.states), len(own.states), own.B.numbers.shape[1], whole.step
     return System(
-        spec, *shape, whole.sensors, own.stationary, whole.added_variances, *pack(spec, whole, limits)
+        spec,
+        *shape,
+        whole.sensors,
+        own.stationary,
+        whole.added_variances,
+        *pack(spec, whole, limits),
+        setup or Setup.of(spec.to_json()),
     )
 
 
-def setup_of(spec: Spec) -> str:
-    """The part of a spec that makes its system, as JSON."""
-    return orjson.dumps(spec.model_dump(exclude_none=True, include={"model", "sensors", "method"})).decode()
-
-
 @cached(LRUCache[object, System](_CACHE_BYTES, lambda system: system.nbytes), lock=Lock())
-def shared_system(setup: str, limits: Limits) -> System:
-    system = build_system(Spec.parse(orjson.loads(setup)), limits)
+def shared_system(setup: Setup, limits: Limits) -> System:
+    system = build_system(Spec.parse(setup.document()), limits, setup)
     for name, sensor in system.spec.sensors.items():
         if sensor.noise_density is not None and sensor.max_hold is None:
             raise InvalidError(
@@ -175,3 +194,28 @@ def shared_system(setup: str, limits: Limits) -> System:
                 f"sensors.{name}.max_hold",
             )
     return system
+
+
+def _shape(system: System) -> dict[str, Any]:
+    return {
+        "states": list(system.states[: system.own_states]),
+        "disturbances": [item.name for item in getattr(system.spec.model, "disturbances", None) or ()],
+        "number of inputs": system.inputs,
+        "step": system.step,
+    }
+
+
+def check_change(before: System, after: System) -> None:
+    """A model event may alter numbers and expressions, but not the layout of the state or of a reading."""
+    new = _shape(after)
+    for what, old in _shape(before).items():
+        if new[what] != old:
+            detail = f"model must keep its {what} ({old}) but has {new[what]}. Start another filter for that."
+            raise InvalidError(detail, "model")
+    for name, was in before.sensors.items():
+        if after.sensors[name] != was:
+            raise InvalidError(
+                f"sensors.{name} must keep its size ({was.size}), and any bias or geodetic states, "
+                f"and stay {'continuous' if was.continuous else 'sampled'}. Start another filter for that.",
+                f"sensors.{name}",
+            )

@@ -6,7 +6,7 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 
 import kfengine
-from kfengine.spec.fields import suggest
+from kfengine.engine import suggest
 
 from .documents import AnalysisRequest, SimulationRequest, described
 from .http import read_body, reply, service_of

@@ -9,10 +9,10 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field, TypeAdapter, create_model
 
 from kfengine import Spec
-from kfengine.spec.fields import Strict
-from kfengine.spec.schema import InputEvent, MeasurementEvent, ModelEvent, ResetEvent, RetractEvent
+from kfengine.engine import InputEvent, MeasurementEvent, ModelEvent, ResetEvent, RetractEvent, Strict
 
 from ..sessions.session import ID_PATTERN
+from .http import ARROW
 
 Matrix = list[list[float]]
 
@@ -127,6 +127,7 @@ class TemplatePage(BaseModel):
 
 class Status(BaseModel):
     status: str
+    compiling: list[str] | None = Field(None, description="Families of kernels that are not ready yet.")
 
 
 class Whiteness(BaseModel):
@@ -268,6 +269,7 @@ _DOCUMENTS: dict[str, tuple[Any, Any]] = {
     "problem": (Problem, _PROBLEM),
 }
 
+_AS_ARROW = "measurements", "events", "fleet", "results", "history"
 _TEXTS = {
     "history": ("text/csv", "segment,seq,time,type,status"),
     "metrics": ("text/plain", "kfengine_tasks 4.0"),
@@ -301,6 +303,8 @@ def complete(openapi: dict[str, Any]) -> None:
             if name in documents
             else {}
         )
+        if name in _AS_ARROW:
+            forms[ARROW] = {"schema": {"type": "string", "format": "binary"}, "example": "An Arrow IPC stream"}
         if name in _TEXTS:
             forms[_TEXTS[name][0]] = {"schema": {"type": "string"}, "example": _TEXTS[name][1]}
         return {"content": forms}

@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from kfengine import Error
 
-from .. import metrics
+from .. import compiling, metrics
 from ..errors import ForbiddenError, UnauthorizedError, UnavailableError
 from ..settings import Settings, listed
 from .problems import problem
@@ -48,6 +48,7 @@ class Guard:
         )
         self._hosts = {host.lower() for host in listed(settings.allowed_hosts)}
         self._origins = {origin.lower() for origin in listed(settings.allowed_origins)}
+        self._compiled = False
         metrics.CONNECTIONS.set_function(lambda: self._open)
 
     def _check_site(self, headers: dict[bytes, bytes]) -> None:
@@ -95,6 +96,15 @@ class Guard:
                 f"The server has {self._limit} connections, which is the limit. Try again later."
             )
 
+    async def _when_compiled(self) -> ASGIApp:
+        """On a first start, requests wait here for the kernels that every session needs."""
+        try:
+            await compiling.compiled(compiling.BASIC)
+        except Error as error:
+            return problem(error.to_json())
+        self._compiled = True
+        return self._app
+
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan" or scope["path"] in _PROBES:
             return await self._app(scope, receive, send)
@@ -111,6 +121,8 @@ class Guard:
 
         self._open += 1
         try:
+            if not self._compiled and app is self._app and scope["path"].startswith("/v1/"):
+                app = await self._when_compiled()
             await app(scope, receive, noting if scope["type"] == "http" else send)
         except asyncio.CancelledError:
             # Only a server that is stopping cancels a request.

@@ -5,33 +5,32 @@ import io
 from collections.abc import Iterable
 from typing import Any
 
-from kfengine.history import History, Stretch
-
-from ..spreadsheet import as_text
+from kfengine.engine import History, Stretch
+from kfengine.tabular import as_text
 
 _PLACE = "latitude", "longitude", "altitude"
 
 
-def _text(lines: Iterable[Iterable[Any]]) -> str:
+def _text(lines: Iterable[Iterable[Any]]) -> bytes:
     output = io.StringIO()
     csv.writer(output).writerows(lines)
-    return output.getvalue()
+    return output.getvalue().encode()
 
 
 def _widest(history: History) -> int:
-    return max(*history.blueprint.reader.sizes, history.blueprint.system.inputs)
+    return max(*history.blueprint.sizes, history.blueprint.system.inputs)
 
 
-def header(history: History) -> str:
-    columns, values = history.blueprint.columns, [f"value_{i}" for i in range(_widest(history))]
+def header(history: History) -> bytes:
+    columns, values = history.blueprint.outputs, [f"value_{i}" for i in range(_widest(history))]
     states = map(as_text, [*columns.names, *(f"{name}_std" for name in columns.names)])
     about = "segment", "seq", "time", "type", "status", "sensor", "id"
     return _text([[*about, *values, *states, "nis", *_PLACE[: len(columns.geodetic)]]])
 
 
-def rows(history: History, stretch: Stretch) -> str:
+def rows(history: History, stretch: Stretch) -> bytes:
     """An undetermined state's cells are empty."""
-    columns, widest, lines = history.blueprint.columns, _widest(history), []
+    columns, widest, lines = history.blueprint.outputs, _widest(history), []
     place = _PLACE[: len(columns.geodetic)]
     for item in history.items(stretch, "diagonal"):
         value, state, std = (

@@ -5,14 +5,16 @@ import re
 from typing import Annotated, Any
 
 from fastapi import Query, Request, Response
-from starlette.requests import HTTPConnection
+from starlette.requests import ClientDisconnect, HTTPConnection
+from starlette.types import Receive, Scope
 
 from kfengine import InvalidError
 
 from ..errors import TooLargeError
 from ..sessions import Service
-from ..wire import decode, encode
+from .wire import decode, encode
 
+ARROW = "application/vnd.apache.arrow.stream"
 _BODY_SECONDS = 120
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Segment = Annotated[int | None, Query(ge=0, description="By default, the current one.")]
@@ -29,18 +31,32 @@ def reply(document: Any, status: int = 200) -> Response:
     )
 
 
-async def read_body(request: Request) -> Any:
-    limit, body = service_of(request).settings.max_body, bytearray()
-    declared = request.headers.get("content-length", "")
-    _check_size(int(declared[:30]) if declared.isdecimal() else 0, limit)
+def header(scope: Scope, name: bytes) -> bytes:
+    for key, value in scope["headers"]:
+        if key == name:
+            return bytes(value)
+    return b""
+
+
+async def receive_body(scope: Scope, receive: Receive, limit: int) -> bytes:
+    declared = header(scope, b"content-length")
+    _check_size(int(declared[:30]) if declared.isdigit() else 0, limit)
+    pieces, size, more = [], 0, True
     try:
         async with asyncio.timeout(_BODY_SECONDS):
-            async for chunk in request.stream():
-                body += chunk
-                _check_size(len(body), limit)
+            while more:
+                if (message := await receive())["type"] != "http.request":
+                    raise ClientDisconnect
+                pieces.append(message.get("body", b""))
+                _check_size(size := size + len(pieces[-1]), limit)
+                more = message.get("more_body", False)
     except TimeoutError:
         raise InvalidError(f"The body took over {_BODY_SECONDS} s to arrive. Send it in parts.") from None
-    return decode(bytes(body))
+    return b"".join(pieces)
+
+
+async def read_body(request: Request) -> Any:
+    return decode(await receive_body(request.scope, request.receive, service_of(request).settings.max_body))
 
 
 def _check_size(size: int, limit: int) -> None:

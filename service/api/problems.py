@@ -13,7 +13,7 @@ from starlette.requests import ClientDisconnect, HTTPConnection
 from kfengine import Error, InvalidError
 
 from ..errors import DamagedError
-from ..wire import encode
+from .wire import encode
 
 SESSION_DELETED = 4404
 _STATUSES = {

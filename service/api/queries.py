@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import AsyncIterator, Callable, Iterator
+from functools import partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -9,25 +10,26 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from kfengine import InvalidError
-from kfengine.fitting import fit_history
-from kfengine.health import assess
-from kfengine.history import History, Place, Stretch
-from kfengine.results import CovarianceForm
+from kfengine.engine import CovarianceForm, History, Other, Place, Stretch, assess, families, fit_history
 
+from ..compiling import compiled
 from ..sessions import Service
-from ..sessions.job import Job
 from ..sessions.live import MissingBlockError
-from ..wire import encode
 from . import history_csv
 from .documents import described
 from .guard import require_write
-from .http import Segment, reply, service_of, stamp
+from .http import ARROW, Segment, reply, service_of, stamp
+from .json_jobs import Style
 from .problems import problem
+from .sheets import Refused, text_of
+from .wire import decode, encode
+from .writes import require_arrow
 
 router = APIRouter(prefix="/v1/sessions", tags=["queries"])
 # A page ends early rather than hold more numbers than this.
 _PAGE_NUMBERS = 2_000_000
 Selection = Callable[[History, Place | None], Iterator[Stretch]]
+Writing = Callable[[History, Stretch], bytes]
 
 
 @router.get("/{id}/estimate", **described(None, {200: "estimate"}, 404, 409, 422))
@@ -67,19 +69,28 @@ def _page(history: History, stretches: Iterator[Stretch], limit: int, form: str)
     return encode({"items": items, "next": following})
 
 
-async def _csv(
-    service: Service, id: str, history: History, query: Selection, after: Place | None
-) -> AsyncIterator[str]:
-    def following() -> tuple[str, Place] | None:
-        stretch = next(stretches, None)
-        return stretch and (history_csv.rows(history, stretch), stretch.place(-1))
+async def _download(
+    service: Service,
+    id: str,
+    history: History,
+    query: Selection,
+    after: Place | None,
+    write: Writing,
+    first: bytes,
+    last: bytes = b"",
+) -> AsyncIterator[bytes]:
+    """All the stretches as `write` gives them, between a first piece and a last."""
 
-    yield history_csv.header(history)
+    def following() -> tuple[bytes, Place] | None:
+        stretch = next(stretches, None)
+        return stretch and (write(history, stretch), stretch.place(-1))
+
+    yield first
     stretches, retried = query(history, after), False
     while True:
         try:
             if (piece := await service.live.threads.querying(following)) is None:
-                return
+                break
         except MissingBlockError:
             # A slow download may find that `keep` has overtaken it.
             if retried:
@@ -87,8 +98,9 @@ async def _csv(
             history = await service.reader.history(id)
             stretches, retried = query(history, after), True
         else:
-            (text, after), retried = piece, False
-            yield text
+            (data, after), retried = piece, False
+            yield data
+    yield last
 
 
 @router.get("/{id}/history", **described(None, {200: "history"}, 404, 422))
@@ -100,12 +112,12 @@ async def history(
     smooth: bool = False,
     segment: Segment = None,
     last: Annotated[int | None, Query(ge=1, description="Begin this many events before the newest.")] = None,
-    format: Literal["json", "csv"] = "json",
+    format: Literal["json", "csv", "arrow"] = "json",
     cursor: str = "",
     limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
     covariance: CovarianceForm = "full",
 ) -> Response:
-    """Each stored event in time order, with the estimate at its own time. CSV comes whole, not in pages."""
+    """Each stored event in time order, with the estimate at its own time. Only JSON comes in pages."""
     service, after = service_of(request), _place(cursor)
 
     def query(past: History, after: Place | None) -> Iterator[Stretch]:
@@ -116,8 +128,23 @@ async def history(
             await service.reader.ask(id, lambda past: _page(past, query(past, after), limit, covariance))
         )
     query(past := await service.reader.history(id), after)
-    headers = {"Content-Disposition": f'attachment; filename="{id.replace(":", "_")}.csv"'}
-    return StreamingResponse(_csv(service, id, past, query, after), media_type="text/csv", headers=headers)
+    # A download cannot start again halfway, as other work does that meets a kernel that is compiling.
+    await compiled(families.ALL if smooth or past.setup != past.blueprint.setup else ())
+    if format == "csv":
+        pieces = _download(service, id, past, query, after, history_csv.rows, history_csv.header(past))
+        headers = {"Content-Disposition": f'attachment; filename="{id.replace(":", "_")}.csv"'}
+        return StreamingResponse(pieces, media_type="text/csv", headers=headers)
+    require_arrow()
+    from . import arrow_out
+
+    write, schema = (
+        partial(arrow_out.history_rows, form=covariance),
+        arrow_out.history_schema(past, covariance),
+    )
+    pieces = _download(
+        service, id, past, query, after, write, bytes(arrow_out.message(schema)), arrow_out.END_OF_STREAM
+    )
+    return StreamingResponse(pieces, media_type=ARROW)
 
 
 @router.get("/{id}/health", **described(None, {200: "health"}, 404))
@@ -137,17 +164,16 @@ async def fit(request: Request, id: str, apply: bool = False) -> Response:
         await service.reader.ask(id, lambda past: fit_history(past, seconds), threads.designing)
     ).to_json()
     if apply:
-        async with service.live.reading(id) as (_, ledger):
-            newest = np.datetime64(ledger.timeline.newest, "ns")
+        async with service.live.reading(id) as (_, window):
+            newest = np.datetime64(window.newest, "ns")
         event = {
             "type": "model",
             "time": newest,
             "model": report["spec"]["model"],
             "sensors": report["spec"]["sensors"],
         }
-        [result] = await service.writer.write(Job(id, [event]))
-        assert isinstance(result, dict)
-        if result["status"] == "refused":
-            return problem(result["error"])
-        report["seq"] = result["seq"]
+        [answer] = await request.app.state.gatherer.write(Style("none"), [Other(event)], id)
+        if isinstance(answer, Refused):
+            return problem(answer.error.to_json())
+        report["seq"] = decode(text_of(answer))["seq"]
     return reply(report)

@@ -7,16 +7,15 @@ from typing import Annotated
 from fastapi import APIRouter, Query, WebSocket
 
 from kfengine import Error
-from kfengine.batches import refusal
-from kfengine.results import CovarianceForm
+from kfengine.engine import CovarianceForm, refusal
 
 from ..errors import DamagedError, UnavailableError, UnknownSessionError
 from ..sessions import Service
 from ..sessions.session import PREFIX
 from ..sessions.watchers import Update, Watcher
-from ..wire import encode
 from .http import service_of
 from .sockets import accept, serve
+from .wire import encode
 
 router = APIRouter(prefix="/v1")
 _PAGE = 200

@@ -8,7 +8,7 @@ import typer
 import kfengine
 
 from .files import read_spec, reporting_errors
-from .tables import component_names, load_kernels, print_json, print_table
+from .tables import component_names, print_json, print_table
 
 _TESTS = {
     "observable": "Observable",
@@ -32,7 +32,6 @@ def analyze(
     """Test a model's observability, and find its steady state and gains. Needs no data."""
     with reporting_errors():
         parsed = read_spec(spec)
-        load_kernels()
         report = kfengine.analyze(parsed, interval, steps, update_first=update_first)
     if as_json:
         print_json(report)

@@ -10,9 +10,9 @@ from typing import Any
 import typer
 
 from kfengine import Error, InvalidError, Limits, Spec
-from kfengine.spec.sizes import parse_within
+from kfengine.engine import parse_within
+from kfengine.tabular import name_of, read_text
 
-from ..tabular.text import name_of, read_text
 from .progress import say
 
 

@@ -10,14 +10,23 @@ import numpy as np
 import typer
 
 import kfengine
+from kfengine.tabular import (
+    STATUSES,
+    Choices,
+    Estimates,
+    Readings,
+    as_csv,
+    filter_here,
+    filter_there,
+    modelling,
+    name_of,
+    read_readings,
+    read_table,
+    read_text,
+    session_id,
+)
 
 from .. import extras
-from ..tabular import modelling
-from ..tabular.filtering import STATUSES, Estimates, filter_here, filter_there, session_id
-from ..tabular.output import as_csv
-from ..tabular.readings import Choices, Readings, read_readings
-from ..tabular.table import read_table
-from ..tabular.text import name_of, read_text
 from .files import read_spec, reporting_errors, spec_text, writing
 from .progress import Progress, say
 
@@ -137,7 +146,7 @@ def run(
                 )
         if plot is not None:
             extras.require("matplotlib", "plot", "--plot")
-            from ..tabular.plot import check_name, draw
+            from kfengine.tabular.plot import check_name, draw
 
             check_name(plot)
         choices = Choices(time, values, by, sensor, std, time_unit, date_order, _MARKS[decimal])

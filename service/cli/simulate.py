@@ -8,7 +8,7 @@ import typer
 import kfengine
 
 from .files import read_spec, reporting_errors
-from .tables import component_names, load_kernels, print_json, print_table
+from .tables import component_names, print_json, print_table
 
 
 def simulate(
@@ -23,7 +23,6 @@ def simulate(
     """Draw true states and noisy readings from a model."""
     with reporting_errors():
         parsed = read_spec(spec)
-        load_kernels()
         run = kfengine.simulate(parsed, interval, steps, seed)
     if as_json:
         print_json(run)

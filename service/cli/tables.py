@@ -9,10 +9,6 @@ import typer
 import kfengine
 
 
-def load_kernels() -> None:
-    kfengine.warm_up(lambda: typer.echo("Compiling the kernels, on this first run only...", err=True))
-
-
 def print_json(document: Any) -> None:
     typer.echo(orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY))
 

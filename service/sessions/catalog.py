@@ -6,14 +6,12 @@ from time import monotonic, time
 from typing import Any
 
 import orjson
+from cachetools import LRUCache
 
 from kfengine import InvalidError
-from kfengine.blueprint import Blueprint, blueprint_from_text, blueprint_of, is_built
-from kfengine.clock import from_nanoseconds
-from kfengine.geodesy import Point
-from kfengine.limits import NO_LIMITS
+from kfengine.engine import Blueprint, blueprint_of, saving
 
-from .. import records
+from ..compiling import compiled
 from ..errors import (
     ConflictError,
     DamagedError,
@@ -22,15 +20,17 @@ from ..errors import (
     UnknownSessionError,
     UnknownTemplateError,
 )
+from ..store import records
 from ..store.base import Write
 from .live import Live, unknown
 from .session import ID_PATTERN, PREFIX, is_id
+from .snapshots import note_snapshot, snapshot_of
 from .watchers import Hub
 
 TEMPLATES = "t/"
 # How long a count of sessions serves, where other replicas change it too.
 _RECOUNT_SECONDS = 30
-_ATTEMPTS = 50
+_ATTEMPTS, _KNOWN_TEMPLATES = 50, 16
 
 
 def bad_id(id: Any, field: str = "id") -> InvalidError:
@@ -43,10 +43,10 @@ def contended() -> UnavailableError:
     return UnavailableError("Other replicas keep changing this first. Try again.")
 
 
-def _describe(id: str, blueprint: Blueprint, summary: records.Summary) -> dict[str, Any]:
-    newest = None if summary.newest is None else from_nanoseconds(summary.newest, blueprint.unit)
+def _describe(id: str, blueprint: Blueprint, summary: saving.Summary) -> dict[str, Any]:
+    newest = None if summary.newest is None else blueprint.outputs.time(summary.newest)
     document = {"id": id, "spec": orjson.Fragment(blueprint.text), "states": blueprint.system.states}
-    origin = {} if summary.origin is None else {"origin": Point._make(summary.origin).to_json()}
+    origin = {} if summary.origin is None else {"origin": summary.origin.to_json()}
     return document | {"seq": summary.seq, "time": newest, "segment": summary.segment} | origin
 
 
@@ -54,15 +54,12 @@ class Catalog:
     def __init__(self, live: Live, hub: Hub) -> None:
         self._live, self._hub, self._store = live, hub, live.store
         self._count, self._counted = 0, -math.inf
+        # Templates that were read lately. Where other replicas may replace them, none is kept.
+        self._templates = LRUCache[str | None, Blueprint](_KNOWN_TEMPLATES)
+        self._template_changes = 0
 
     async def _blueprint(self, document: Any) -> Blueprint:
-        return await self._live.threads.filtering(blueprint_of, document, self._live.limits)
-
-    async def _stored_blueprint(self, text: str) -> Blueprint:
-        for limits in (self._live.limits, NO_LIMITS):
-            if is_built(text, limits):
-                return blueprint_from_text(text, limits)
-        return await self._live.threads.filtering(blueprint_from_text, text, NO_LIMITS)
+        return await self._live.threads.building(blueprint_of, document, self._live.limits)
 
     async def reserve(self) -> None:
         """Count a session that is about to be created. `unreserve` if it is not."""
@@ -81,49 +78,55 @@ class Catalog:
         if not is_id(id):
             raise bad_id(id)
         blueprint, live = await self._blueprint(document), self._live
+        await compiled(blueprint.system.families)
         async with live.holding(id) as session:
             for _ in range(_ATTEMPTS):
-                if (ledger := await live.refresh(session)) is not None:
-                    old = ledger.blueprint
+                if (window := await live.refresh(session)) is not None:
+                    old = window.blueprint
                     if (old.spec, old.system.states) != (blueprint.spec, blueprint.system.states):
                         raise ConflictError(
                             f"Session {id} exists with another spec. Delete it, or choose another id.", "id"
                         )
-                    return _describe(id, old, records.Summary(*records.summary_of(ledger, 0))), False
+                    return _describe(id, old, saving.Summary.of(window)), False
                 await self.reserve()
-                ledger, head = live.begin(session, blueprint), None
-                session.arrived, session.ledger = time(), None
+                window, head = live.begin(session, blueprint), None
+                window.row.arrived = time()
                 try:
-                    [head] = await self._store.append([write := session.snapshot(ledger)])
+                    [head] = await self._store.append([snapshot_of(session, window)])
                 finally:
                     if not isinstance(head, int):
                         self.unreserve()
                 if isinstance(head, UnavailableError):
                     raise head
                 if head is not None:
-                    session.stored(ledger, write, head)
-                    self._hub.publish(session, ledger)
-                    return _describe(id, blueprint, records.Summary(*records.summary_of(ledger, 0))), True
+                    note_snapshot(live, session, window, head)
+                    session.window = window
+                    self._hub.publish(session)
+                    return _describe(id, blueprint, saving.Summary.of(window)), True
         raise contended()
 
     async def describe(self, id: str) -> dict[str, Any]:
         """Without loading the session, or waiting for whoever is writing to it."""
-        session = self._live.sessions.get(id)
-        if session is not None and session.ledger is not None and not (session.held or self._store.shared):
-            return _describe(
-                id, session.ledger.blueprint, records.Summary(*records.summary_of(session.ledger, 0))
-            )
+        session = self._live.memory.sessions.get(id)
+        if (
+            session is not None
+            and session.window is not None
+            and session.holder is None
+            and not self._store.shared
+        ):
+            return _describe(id, session.window.blueprint, saving.Summary.of(session.window))
         _, found = await self._store.read(PREFIX + id) if is_id(id) else (0, [])
         if not found:
             raise unknown(id)
         saved = records.Saved(found)
-        return _describe(id, await self._stored_blueprint(saved.spec), saved.summary)
+        blueprint = await self._live.stored_blueprint(saved.snapshot.spec)
+        return _describe(id, blueprint, saved.summary(blueprint))
 
     async def delete(self, id: str) -> None:
         """Works on a damaged session too, since it reads none of it."""
-        self._live.find(id).doomed = True
+        self._live.memory.find(id).doomed = True
         async with self._live.holding(id) as session:
-            session.ledger, session.doomed = None, False
+            session.window, session.doomed = None, False
             if not (is_id(id) and await self._remove(session.key)):
                 raise unknown(id)
             self.unreserve()
@@ -178,18 +181,34 @@ class Catalog:
             if isinstance(outcome, UnavailableError):
                 raise outcome
             if outcome is not None:
+                self._forget_template(name)
                 return blueprint, not head
         raise contended()
 
+    def known_template(self, name: str | None) -> Blueprint | None:
+        """The template, if it is known without asking the store."""
+        return self._templates.get(name)
+
     async def template(self, name: str) -> Blueprint:
+        if (blueprint := self.known_template(name)) is not None:
+            return blueprint
+        changes = self._template_changes
         _, found = await self._store.read(TEMPLATES + name) if is_id(name) else (0, [])
         if not found:
             raise _no_template(name)
-        return await self._stored_blueprint(records.unseal(found[0], records.TEMPLATE).decode())
+        blueprint = await self._live.stored_blueprint(records.unseal(found[0], records.TEMPLATE).decode())
+        if not self._store.shared and changes == self._template_changes:
+            self._templates[name] = blueprint
+        return blueprint
 
     async def delete_template(self, name: str) -> None:
         if not (is_id(name) and await self._remove(TEMPLATES + name)):
             raise _no_template(name)
+        self._forget_template(name)
+
+    def _forget_template(self, name: str) -> None:
+        self._templates.pop(name, None)
+        self._template_changes += 1
 
 
 def _no_template(name: str) -> UnknownTemplateError:

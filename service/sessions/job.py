@@ -1,78 +1,99 @@
-"""A request's events for one session, and their results."""
+"""Events on their way through the writer, whatever form they came in and will be answered in."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from typing import Any, get_args
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
 
 from kfengine import Error
-from kfengine.answers import Answer, Form
-from kfengine.batches import apply_all, refusal
-from kfengine.blueprint import Blueprint
-from kfengine.ledger import QUICK_SECONDS, Ledger
-from kfengine.results import CovarianceForm
-from kfengine.runs import run_across
+from kfengine.engine import Batch, Blueprint, Ints
 
 from .. import metrics
 
-_FORMS = {name: Form(name, encoded=True) for name in get_args(CovarianceForm)}
+
+class Unnamed:
+    """Stands for the session of an event whose `session` is not text, but this."""
+
+    def __init__(self, given: Any) -> None:
+        self.given = given
 
 
-@dataclass(slots=True, eq=False)
-class Job:
-    """One request's events for one session. Once written, it has a result for each, or else an `error`."""
+class Job(ABC):
+    """An event has a place in the job, and the slot of its session among `names`.
 
-    id: str
-    events: list[Any]
-    form: str = "full"
-    measurements_only: bool = False
-    template: str | None = None
-    uid: str | None = None
-    results: list[Answer] = field(default_factory=list)
-    error: Error | None = None
+    The writer makes a batch of some of the events, and delivers it once it is stored. It may do so several
+    times, since one session may be ready while another is busy or not in memory.
+    """
 
-    def misses(self, uid: str) -> bool:
-        """Whether it was meant for an earlier session with that id."""
-        return self.uid is not None and self.uid != uid
+    def __init__(self, template: str | None, measurements_only: bool, full: bool) -> None:
+        self.template, self.measurements_only, self.full = template, measurements_only, full
+        # Sessions that must be the very ones with these uids, and not later ones with the same ids.
+        self.uids: dict[str | None, str | None] = {}
+        self.names: list[Any] = []
+        # The template's blueprint, where the writer had to wait for it.
+        self.blueprint: Blueprint | None = None
+        # How many events are still unanswered, and when the writer first had to do some of them again.
+        self.left = 0
+        self.retrying_since: float | None = None
 
-    def advance(self, ledger: Ledger, deadline: float) -> bool:
-        """Apply those of the events left that are quick. Returns whether that was all."""
-        left = self.events[len(self.results) :] if self.results else self.events
-        self.results += apply_all(ledger, left, _FORMS[self.form], self.measurements_only, deadline)
-        return len(self.results) == len(self.events)
+    def begin(self) -> None:
+        """No more events join it."""
+        self.names, self.slots = self.address()
+        self.left = len(self.slots)
+        self._answered = np.zeros(self.left, bool)
 
-    def complete(self, ledger: Ledger, objection: Callable[[], Error | None]) -> None:
-        """Apply the rest, however slow. Once there is an objection, it refuses those that remain."""
-        left = self.events[len(self.results) :]
-        self.results += apply_all(ledger, left, _FORMS[self.form], self.measurements_only, None, objection)
-        if len(self.results) < len(self.events) and (error := objection()) is not None:
-            self.results += [refusal(error, event) for event in self.events[len(self.results) :]]
+    def select(self, slots: list[int]) -> tuple[Ints, Ints]:
+        """The places of those sessions' unanswered events, and for each its session's index among `slots`."""
+        if self.left == len(self.slots) and slots == list(range(len(self.names))):
+            return np.arange(self.left), self.slots
+        indices = np.full(len(self.names), -1)
+        indices[slots] = np.arange(len(slots))
+        own = indices[self.slots]
+        places = np.flatnonzero((own >= 0) & ~self._answered)
+        return places, own[places]
 
-    def answers(self) -> list[Answer]:
-        return self.results if self.error is None else [refusal(self.error, event) for event in self.events]
+    def deliver(self, batch: Batch, rows: Ints, places: Ints) -> None:
+        """Those rows of a batch are finished and stored. `places` has the place of every row."""
+        if not len(rows):
+            return
+        self._take_results(batch, rows, places)
+        metrics.count_results(*batch.tally(rows))
+        if batch.errors:
+            for row in batch.errors.keys() & rows.tolist():
+                self._refuse(int(places[row]), batch.errors[row], of_session=False)
+        self._finish(places[rows])
 
+    def fail(self, slots: list[int], error: Error) -> None:
+        """Refuse all that is unanswered for those sessions."""
+        places, _ = self.select(slots)
+        for place in places.tolist():
+            self._refuse(place, error, of_session=True)
+        self._finish(places)
 
-def advance_together(jobs: Iterable[tuple[Job, Ledger]]) -> None:
-    """Finish those jobs of one event that are quick, and that share a spec with others."""
-    groups: dict[tuple[Blueprint, str], list[tuple[Job, Ledger]]] = {}
-    for job, ledger in jobs:
-        if len(job.events) == 1:
-            groups.setdefault((ledger.blueprint, job.form), []).append((job, ledger))
-    for (blueprint, form), group in groups.items():
-        if len(group) > 1 and len(group) * blueprint.system.event_seconds < QUICK_SECONDS:
-            pairs = [(ledger, job.events[0]) for job, ledger in group]
-            for place, answer in run_across(blueprint, pairs, _FORMS[form]).items():
-                group[place][0].results.append(answer)
+    def _refuse(self, place: int, error: Error, of_session: bool) -> None:
+        metrics.count_refusal(error.code)
+        self._take_refusal(place, error, of_session)
 
+    def _finish(self, places: Ints) -> None:
+        self._answered[places] = True
+        self.left -= len(places)
+        self._reply()
 
-def count(jobs: list[Job]) -> None:
-    """Add finished jobs to the metrics."""
-    applied = 0
-    for job in jobs:
-        for result in job.results if job.error is None else job.answers():
-            if isinstance(result, bytes) or result["status"] == "applied":
-                applied += 1
-            else:
-                metrics.STATUSES[result["status"]].inc()
-                if result["status"] == "refused":
-                    metrics.REFUSALS.labels(result["error"]["code"]).inc()
-    metrics.STATUSES["applied"].inc(applied)
+    @abstractmethod
+    def address(self) -> tuple[list[str | Unnamed], Ints]:
+        """The distinct sessions, and each event's slot among them."""
+
+    @abstractmethod
+    def batch(self, blueprint: Blueprint, places: Ints) -> Batch:
+        """The events at those places, read for that spec."""
+
+    @abstractmethod
+    def _take_results(self, batch: Batch, rows: Ints, places: Ints) -> None:
+        """Any refusals among them follow."""
+
+    @abstractmethod
+    def _take_refusal(self, place: int, error: Error, of_session: bool) -> None: ...
+
+    @abstractmethod
+    def _reply(self) -> None:
+        """Answer whoever has nothing left to wait for."""

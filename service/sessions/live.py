@@ -1,25 +1,28 @@
-"""The sessions in memory. Others are loaded when needed, and the longest idle make room for them."""
+"""Holding sessions, and bringing them into memory from the store."""
 
 import asyncio
 import reprlib
-from collections import OrderedDict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import partial
 from secrets import token_hex
+from time import monotonic
+from typing import TypeVar
 
-from kfengine.blueprint import Blueprint
-from kfengine.ledger import Ledger
-from kfengine.timeline import Block
+from kfengine.engine import NO_LIMITS, Block, Blueprint, Window, blueprint_from_text, is_built
 
-from .. import metrics, records
+from .. import metrics
+from ..compiling import compiled
 from ..errors import DamagedError, UnknownSessionError
 from ..settings import Settings
+from ..store import records
 from ..store.base import Store
+from .memory import Memory
 from .session import Session, is_id
-from .threads import Threads
+from .threads import QUICK_SECONDS, Threads
 
 _WARY_WRITES = 16
+Result = TypeVar("Result")
 
 
 class MissingBlockError(DamagedError):
@@ -34,46 +37,22 @@ def unknown(id: str) -> UnknownSessionError:
 
 class Live:
     def __init__(self, store: Store, settings: Settings) -> None:
-        self.store, self.settings, self.limits, self.threads = store, settings, settings.limits, Threads()
-        self.sessions: OrderedDict[str, Session] = OrderedDict()
-        self._bytes = 0
-        metrics.LIVE.set_function(lambda: len(self.sessions))
-        metrics.LIVE_BYTES.set_function(lambda: self._bytes)
+        self.store, self.settings, self.limits = store, settings, settings.limits
+        self.memory, self.threads = Memory(settings), Threads()
 
-    def find(self, id: str) -> Session:
-        """The one object for that id, which is there to be held even if no such session exists."""
-        session = self.sessions.get(id)
-        if session is None:
-            session = self.sessions[id] = Session(id)
-        return session
-
-    def release(self, session: Session, weigh: bool = True) -> None:
+    def release(self, session: Session) -> None:
+        """Let a session go that may have changed in size, or lost its window."""
         session.let_go()
-        ledger, sessions, settings = session.ledger, self.sessions, self.settings
-        if weigh or ledger is None:
-            size = 0 if ledger is None else ledger.nbytes
-            self._bytes, session.size = self._bytes + size - session.size, size
-        if ledger is None and not session.held:
-            del sessions[session.id]
-            return
-        sessions.move_to_end(session.id)
-        if self._bytes > settings.max_live_bytes or len(sessions) > settings.max_live_sessions:
-            self._evict()
-
-    def _evict(self) -> None:
-        sessions, settings = self.sessions, self.settings
-        for _ in range(min(len(sessions) - 1, 64)):
-            if self._bytes <= settings.max_live_bytes and len(sessions) <= settings.max_live_sessions:
-                return
-            oldest = next(iter(sessions.values()))
-            if oldest.held:
-                sessions.move_to_end(oldest.id)
-            else:
-                self._bytes -= sessions.pop(oldest.id).size
+        session.used = monotonic()
+        if session.window is None and session.holder is None and not session.waiting:
+            self.memory.drop(session)
+        else:
+            self.memory.weigh(session)
+        self.memory.trim()
 
     @asynccontextmanager
     async def holding(self, id: str) -> AsyncIterator[Session]:
-        session = self.find(id)
+        session = self.memory.find(id)
         await session.hold()
         try:
             yield session
@@ -81,71 +60,89 @@ class Live:
             self.release(session)
 
     @asynccontextmanager
-    async def reading(self, id: str) -> AsyncIterator[tuple[Session, Ledger]]:
-        """A session with every write that has been acknowledged, by any replica."""
+    async def reading(self, id: str) -> AsyncIterator[tuple[Session, Window]]:
+        """A session with every write that has been acknowledged, by any replica. Its window may be a tail."""
         async with self.holding(id) as session:
-            if not is_id(id) or (ledger := await self.refresh(session)) is None:
+            if not is_id(id) or (window := await self.refresh(session)) is None:
                 raise unknown(id)
-            yield session, ledger
+            yield session, window
 
-    async def refresh(self, session: Session) -> Ledger | None:
+    async def stored_blueprint(self, text: str) -> Blueprint:
+        """What was once accepted opens again, even if a limit has been lowered since."""
+        for limits in (self.limits, NO_LIMITS):
+            if is_built(text, limits):
+                return blueprint_from_text(text, limits)
+        return await self.threads.building(blueprint_from_text, text, NO_LIMITS)
+
+    async def refresh(self, session: Session, whole: bool = False) -> Window | None:
         """Bring a held session up to its log's head. None if there is no such session."""
-        ledger = session.ledger
-        if ledger is not None and not self.store.shared:
-            return ledger
-        head, found = await self.store.read(session.key, 0 if ledger is None else session.head)
-        if ledger is not None and head == session.head:
+        window = session.window
+        if window is not None and whole and window.is_tail:
+            window = session.window = None
+        if window is not None and not self.store.shared:
+            return window
+        head, found = await self.store.read(session.key, 0 if window is None else session.head)
+        if window is not None and head == session.head:
             session.wary = max(session.wary - 1, 0)
-            return ledger
-        if ledger is not None:
+            return window
+        if window is not None:
             self.mistrust(session)
         if not found:
             session.head = 0
             return None
-        if ledger is not None and not records.is_snapshot(found[0]):
-            seq, job = ledger.seq, partial(records.absorb, ledger, found, ledger.timeline.log.length)
-            quick = ledger.timeline.replay_seconds(0) < 0.01 and records.is_quick(ledger.blueprint, found)
-            summary = job() if quick else await self.threads.filtering(job)
-            assert summary is not None
-            session.records, session.events = session.records + len(found), session.events + summary.seq - seq
+        if records.is_snapshot(found[0]) or window is None:
+            window = await self._restore(session, found)
+        elif window.is_tail:
+            return await self.refresh(session)
         else:
-            saved = records.Saved(found)
-            restore = partial(saved.restore, self.limits)
-            ledger = restore() if saved.is_quick(self.limits) else await self.threads.filtering(restore)
-            summary, session.records, session.events = saved.summary, len(found) - 1, saved.unsnapshotted
-            self._attach(session, ledger, saved.uid, saved.blocks.start)
-            metrics.LOADS.inc()
-        session.arrived = summary.arrived
-        session.agree(ledger, head)
-        return ledger
+            await self._catch_up(session, window, found)
+        session.window, session.head = window, head
+        return window
+
+    async def _catch_up(self, session: Session, window: Window, found: list[bytes]) -> None:
+        """With what other replicas have written."""
+        changes = records.read_changes(window.blueprint, found, window.seq)
+        seconds = window.replay_seconds(0) + changes.seconds(window.system)
+        await self._replay(partial(changes.apply, window), seconds)
+        session.records += len(found)
+        session.events += changes.accepted.length
+
+    async def _restore(self, session: Session, found: list[bytes]) -> Window:
+        saved = records.Saved(found)
+        blueprint = await self.stored_blueprint(saved.snapshot.spec)
+        await compiled(blueprint.system.families)
+        uid = saved.snapshot.uid
+        restore = partial(saved.restore, blueprint, self.limits, self.fetcher(session.key, uid, blueprint))
+        window: Window = await self._replay(restore, saved.seconds(blueprint))
+        window.share = self.memory.share
+        session.uid, session.first_block = uid, saved.snapshot.blocks.start
+        session.records, session.events = len(found) - 1, window.seq - saved.snapshot.summary.seq
+        metrics.LOADS.inc()
+        return window
+
+    async def _replay(self, work: Callable[[], Result], seconds: float) -> Result:
+        return work() if seconds < 2 * QUICK_SECONDS else await self.threads.filtering(work)
 
     def mistrust(self, session: Session) -> None:
-        """Forget a ledger that another replica's write has left behind, and look before the next write."""
-        session.ledger, session.wary = None, _WARY_WRITES * self.store.shared
+        """Forget a window that another replica's write has left behind, and look before the next write."""
+        session.window = None
+        session.wary = _WARY_WRITES * self.store.shared
 
-    def begin(self, session: Session, blueprint: Blueprint) -> Ledger:
-        """A new session's ledger, which is not stored yet."""
-        ledger = Ledger(blueprint, self.limits)
-        session.records = session.events = 0
-        session.arrived = 0.0
-        self._attach(session, ledger, token_hex(8), 0)
-        session.agree(ledger, 0)
-        return ledger
+    def begin(self, session: Session, blueprint: Blueprint) -> Window:
+        """A new session's window. It is not stored yet, so it must stay whole."""
+        session.uid = token_hex(8)
+        session.head = session.records = session.events = session.first_block = 0
+        return Window(blueprint, self.limits)
 
-    def _attach(self, session: Session, ledger: Ledger, uid: str, first_block: int) -> None:
-        session.uid, session.first_block = uid, first_block
-        ledger.archive.fetch = partial(
-            self._fetch, asyncio.get_running_loop(), session.key, uid, ledger.blueprint
-        )
+    def fetcher(self, key: str, uid: str, blueprint: Blueprint) -> Callable[[int], Block]:
+        return partial(self._fetch, asyncio.get_running_loop(), key, uid, blueprint)
 
     def _fetch(
         self, loop: asyncio.AbstractEventLoop, key: str, uid: str, blueprint: Blueprint, number: int
     ) -> Block:
         """Only threads need blocks, so this may wait for the loop."""
-        data = asyncio.run_coroutine_threadsafe(
-            self.store.read_block(key, records.block_name(uid, number)), loop
-        ).result()
-        if data is None:
+        reading = self.store.read_block(key, records.block_name(uid, number))
+        if (data := asyncio.run_coroutine_threadsafe(reading, loop).result()) is None:
             raise MissingBlockError(
                 "Part of this session's history is missing from the store. Restore a backup."
             )

@@ -6,13 +6,11 @@ from typing import Any, TypeVar
 
 from cachetools import TTLCache
 
-from kfengine import Estimate, history
-from kfengine.clock import LATEST
-from kfengine.history import History
-from kfengine.ledger import QUICK_SECONDS, Ledger
+from kfengine import Estimate
+from kfengine.engine import LATEST, History, Window, prediction
 
-from .live import Live, MissingBlockError
-from .threads import Pool
+from .live import Live, MissingBlockError, unknown
+from .threads import QUICK_SECONDS, Pool
 from .watchers import Update
 
 Answer = TypeVar("Answer")
@@ -25,9 +23,16 @@ class Reader:
         self._copies: TTLCache[tuple[str, int], History] = TTLCache(8, 60)
 
     async def history(self, id: str) -> History:
-        async with self._live.reading(id) as (session, ledger):
-            key = session.uid, session.head
-            copy = self._copies[key] = self._copies.get(key) or History(ledger)
+        async with self._live.reading(id) as (session, window):
+            key = session.uid, window.seq
+            if (copy := self._copies.get(key)) is None:
+                whole = await self._live.refresh(session, whole=True) if window.is_tail else window
+                if whole is None:
+                    raise unknown(id)
+                # Cutting the window into blocks replays a few events of each.
+                quick = whole.replay_seconds(0) < 10 * QUICK_SECONDS
+                copy = History(whole) if quick else await self._threads.querying(History, whole)
+                self._copies[session.uid, whole.seq] = copy
             return copy
 
     async def ask(self, id: str, question: Callable[[History], Answer], pool: Pool | None = None) -> Answer:
@@ -38,29 +43,29 @@ class Reader:
                 self._copies.clear()
         return await (pool or self._threads.querying)(question, await self.history(id))
 
-    async def _predicted(self, ledger: Ledger, predict: Callable[[], Estimate]) -> Estimate:
-        quick = ledger.timeline.system.event_seconds < QUICK_SECONDS
+    async def _predicted(self, window: Window, predict: Callable[[], Estimate]) -> Estimate:
+        quick = window.system.event_seconds < QUICK_SECONDS
         return predict() if quick else await self._threads.querying(predict)
 
     async def estimate(self, id: str, at: Any, smooth: bool, segment: int | None) -> Estimate:
-        async with self._live.reading(id) as (_, ledger):
-            predict = history.prediction(ledger, at, smooth, segment)
+        async with self._live.reading(id) as (_, window):
+            predict = prediction(window, at, smooth, segment)
         if predict is None:
             return await self.ask(id, lambda past: past.estimate(at, smooth, segment))
-        return predict() if at is None else await self._predicted(ledger, predict)
+        return predict() if at is None else await self._predicted(window, predict)
 
     async def update(self, id: str) -> Update:
-        async with self._live.reading(id) as (session, ledger):
-            return Update(session, ledger)
+        async with self._live.reading(id) as (session, _):
+            return Update(session)
 
     async def prediction(self, id: str) -> Estimate | None:
         """For the newest time, plus the wall time since that arrived."""
-        async with self._live.reading(id) as (session, ledger):
-            newest, step = ledger.timeline.newest, ledger.blueprint.system.step
+        async with self._live.reading(id) as (_, window):
+            newest, step = window.newest, window.blueprint.system.step
             if newest is None:
                 return None
-            ahead = round(max(time() - session.arrived, 0) * 1e6) * 1000
+            ahead = round(max(time() - window.row.arrived, 0) * 1e6) * 1000
             if step is not None:
                 ahead = round(ahead // (step * 1e9) * step * 1e9)
-            predict = ledger.prediction(min(newest + ahead, LATEST))
-        return await self._predicted(ledger, predict)
+            predict = window.prediction(min(newest + ahead, LATEST))
+        return await self._predicted(window, predict)

@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
-from kfengine.ledger import Ledger
-from kfengine.results import CovarianceForm
+import orjson
+
+from kfengine.engine import CovarianceForm
 
 from ..store.base import Store
-from ..wire import encode
 from .session import PREFIX, Session
 
 
@@ -18,9 +18,11 @@ class Update:
     Where a retraction has left no estimate, it has only the seq. Before any event there is nothing to send.
     """
 
-    def __init__(self, session: Session, ledger: Ledger) -> None:
-        self.id, self.uid, self.seq, newest = session.id, session.uid, ledger.seq, ledger.timeline.newest
-        self._predict = None if newest is None else ledger.prediction(newest)
+    def __init__(self, session: Session) -> None:
+        window = session.window
+        assert window is not None
+        self.id, self.uid, self.seq, newest = session.id, session.uid, window.seq, window.newest
+        self._predict = None if newest is None else window.prediction(newest)
         self._frames: dict[tuple[str, bool], str] = {}
 
     def is_news(self, uid: str | None, seq: int) -> bool:
@@ -30,7 +32,7 @@ class Update:
     def frame(self, form: CovarianceForm, named: bool) -> str:
         if (form, named) not in self._frames:
             document = {"seq": self.seq} if self._predict is None else self._predict().to_json(form)
-            self._frames[form, named] = encode(
+            self._frames[form, named] = orjson.dumps(
                 {"session": self.id} | document if named else document
             ).decode()
         return self._frames[form, named]
@@ -66,14 +68,14 @@ class Hub:
         self._watchers: dict[str | None, set[Watcher]] = {}
         self._sockets: dict[str, set[asyncio.Event]] = {}
 
-    def publish(self, session: Session, ledger: Ledger) -> None:
+    def publish(self, session: Session) -> None:
         id = session.id
         watchers = [
             *self._watchers.get(id, ()),
             *(w for w in self._watchers.get(None, ()) if id.startswith(w.prefix)),
         ]
         if watchers:
-            update = Update(session, ledger)
+            update = Update(session)
             for watcher in watchers:
                 watcher.offer(id, update)
 

@@ -6,9 +6,10 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from ..errors import UnavailableError
+from . import records
 
 # The version of all that is stored: the layouts of the stores, and the records in them.
-FORMAT = 1
+FORMAT = 2
 
 
 class Write(NamedTuple):
@@ -39,6 +40,19 @@ class Store(ABC):
     @abstractmethod
     async def append(self, writes: Sequence[Write]) -> Sequence[Appended]:
         """Each write succeeds or fails alone. They must have different keys."""
+
+    async def extend(self, keys: list[str], heads: list[int], changes: list[bytes]) -> Sequence[Appended]:
+        """Add a session's changes to each of those logs, which must exist.
+
+        A store may join changes that follow one another into one record. One that is not shared may leave the
+        heads as they are, and need not check them.
+        """
+        sealed = [records.seal(records.CHANGES, body) for body in changes]
+        return await self.append(list(map(Write, keys, heads, sealed)))
+
+    def lacks(self, key: str) -> bool:
+        """True if it can tell at once that there is no such log."""
+        return False
 
     @abstractmethod
     async def read(self, key: str, after: int = 0) -> tuple[int, list[bytes]]:

@@ -14,6 +14,12 @@ APPLICATION_ID = int.from_bytes(b"kfen")
 # Reading all of a larger file would delay the start. Every record has its own checksum too.
 _CHECKED_BYTES = 32 * 2**20
 
+_SINCE_FORMAT_1 = f"""
+CREATE TABLE journal (position INTEGER PRIMARY KEY, listing BLOB NOT NULL, changes BLOB NOT NULL);
+CREATE TABLE runs (key TEXT NOT NULL, position INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (key, position))
+    WITHOUT ROWID;
+PRAGMA user_version = {FORMAT};
+"""
 SCHEMA = f"""
 BEGIN;
 CREATE TABLE logs (key TEXT PRIMARY KEY) WITHOUT ROWID;
@@ -21,9 +27,11 @@ CREATE TABLE records (position INTEGER PRIMARY KEY, key TEXT NOT NULL, data BLOB
 CREATE INDEX records_by_key ON records (key);
 CREATE TABLE blocks (key TEXT NOT NULL, name TEXT NOT NULL, data BLOB NOT NULL, PRIMARY KEY (key, name));
 PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {FORMAT};
+{_SINCE_FORMAT_1}
 COMMIT;
 """
+# It only adds empty tables, in one transaction. What format 1 stored stays as it is, and is still read.
+MIGRATION = f"BEGIN IMMEDIATE; {_SINCE_FORMAT_1} COMMIT;"
 
 
 def take(folder: Path) -> BaseFileLock:

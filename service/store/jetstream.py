@@ -146,6 +146,14 @@ class JetStream:
                 f"The stream {name} is not kfengine's, or is from a newer one. "
                 "Upgrade, or set KFENGINE_NATS_NAME."
             )
+        if int(metadata["kfengine_format"]) < FORMAT:
+            # What the stream holds is still read. This keeps an earlier release from starting on it.
+            config = reply["config"] | {"metadata": metadata | {"kfengine_format": str(FORMAT)}}
+            reply = await self.ask(f"$JS.API.STREAM.UPDATE.{name}", orjson.dumps(config))
+            if "error" in reply:
+                raise UnavailableError(
+                    f"{name} cannot be marked as format {FORMAT}: {reply['error']['description']}"
+                )
         return int(metadata["kfengine_streams"])
 
     async def started(self, seconds: float) -> None:

@@ -33,6 +33,9 @@ class MemoryStore(Store):
     async def append(self, writes: Sequence[Write]) -> Sequence[Appended]:
         return [self._append(write) for write in writes]
 
+    def lacks(self, key: str) -> bool:
+        return key not in self._logs
+
     async def read(self, key: str, after: int = 0) -> tuple[int, list[bytes]]:
         return self._head(key), [record for position, record in self._logs.get(key, ()) if position > after]
 

@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -15,10 +17,19 @@ from .. import metrics
 from ..errors import DamagedError, UnavailableError
 from . import folder
 from .base import Appended, Store, Write
+from .journal import Journal
 
 # Handing a commit to a thread costs more than a fast disk takes for it.
 _QUICK_SECONDS, _QUICK_BYTES = 0.001, 2**19
-_ROWS_AT_ONCE, _KNOWN_HEADS = 64, 200_000
+_PRAGMAS = (
+    "journal_mode=WAL",
+    "synchronous=FULL",
+    "fullfsync=ON",
+    "cache_size=-16384",
+    f"journal_size_limit={32 * 2**20}",
+)
+_RECORDS = "SELECT position, data, 1 FROM records WHERE key = ?1 AND position >= ?2"
+_RUNS = " UNION ALL SELECT position, data, 0 FROM runs WHERE key = ?1 AND position >= ?2"
 _log = logging.getLogger("kfengine")
 
 
@@ -30,6 +41,7 @@ class SqliteStore(Store):
 
     def __init__(self, directory: Path, frozen: bool = False) -> None:
         self._path = path = directory / folder.DATABASE
+        self._journal = Journal()
         self._lock = None if frozen else folder.take(directory)
         try:
             if not folder.check(path, idle=not frozen):
@@ -40,7 +52,8 @@ class SqliteStore(Store):
         except BaseException:
             self._release()
             raise
-        self._heads: dict[str, int] = {}
+        # What to note in memory once the open transaction has been committed.
+        self._effects: list[Callable[[], None]] = []
         self._waiting: list[tuple[Callable[[], Any], asyncio.Future[Any]]] = []
         self._flusher: asyncio.Task[None] | None = None
         self._thread = ThreadPoolExecutor(1, "commit")
@@ -54,13 +67,17 @@ class SqliteStore(Store):
                 self._reader.execute("BEGIN")
             else:
                 self._writer = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
-                for pragma in ("journal_mode=WAL", "synchronous=FULL", "fullfsync=ON", "cache_size=-32768"):
+                for pragma in _PRAGMAS:
                     self._writer.execute(f"PRAGMA {pragma}")
-                self._writer.execute(f"PRAGMA journal_size_limit={32 * 2**20}")
+                if self._writer.execute("PRAGMA user_version").fetchone()[0] == 1:
+                    self._writer.executescript(folder.MIGRATION)
                 self._reader = sqlite3.connect(self._path, isolation_level=None)
-            self._position: int = self._reader.execute(
-                "SELECT coalesce(max(position), 0) FROM records"
-            ).fetchone()[0]
+            # Only an export meets a database that has not been migrated.
+            self._has_journal = self._reader.execute("PRAGMA user_version").fetchone()[0] > 1
+            if self._has_journal:
+                self._journal.recover(self._reader)
+            [latest] = self._reader.execute("SELECT coalesce(max(position), 0) FROM records").fetchone()
+            self._position: int = max(latest, self._journal.last)
         except sqlite3.Error as error:
             raise self._explained(error) from None
 
@@ -72,46 +89,45 @@ class SqliteStore(Store):
         )
 
     def _head(self, key: str) -> int:
-        if (head := self._heads.get(key)) is None:
-            query = "SELECT coalesce(max(position), 0) FROM records WHERE key = ?"
-            head = int(self._writer.execute(query, (key,)).fetchone()[0])
-        return head
+        """The position of its last record. Changes, in the journal or in runs, do not move it."""
+        query = "SELECT coalesce(max(position), 0) FROM records WHERE key = ?"
+        return int(self._writer.execute(query, (key,)).fetchone()[0])
 
-    def _append(self, writes: Sequence[Write]) -> list[Appended]:
-        run, heads = self._writer.execute, self._heads
-        outcomes: list[Appended] = []
-        rows: list[Any] = []
-        if len(heads) > _KNOWN_HEADS:
-            heads.clear()
-        for key, head, record, snapshot, blocks, dropped in writes:
-            if self._head(key) != head:
-                outcomes.append(None)
-                continue
-            if not head:
-                run("INSERT INTO logs VALUES (?)", (key,))
-            elif snapshot:
-                run("DELETE FROM records WHERE key = ?", (key,))
-            if blocks or dropped:
-                for name, block in blocks.items():
-                    run("INSERT OR REPLACE INTO blocks VALUES (?, ?, ?)", (key, name, block))
-                    self._bytes += len(block)
-                for name in dropped:
-                    run("DELETE FROM blocks WHERE key = ? AND name = ?", (key, name))
-            self._position = heads[key] = self._position + 1
-            self._bytes += len(record)
-            rows += self._position, key, record
-            outcomes.append(self._position)
-        for start in range(0, len(rows), 3 * _ROWS_AT_ONCE):
-            values = rows[start : start + 3 * _ROWS_AT_ONCE]
-            run("INSERT INTO records VALUES (?, ?, ?)" + ", (?, ?, ?)" * (len(values) // 3 - 1), values)
-        return outcomes
+    def _append(self, write: Write) -> int | None:
+        run, key = self._writer.execute, write.key
+        if not write.head:
+            if not run("INSERT OR IGNORE INTO logs VALUES (?)", (key,)).rowcount:
+                return None
+        elif self._head(key) != write.head:
+            return None
+        elif write.snapshot:
+            self._clear(key, "records", "runs")
+        else:
+            self._effects.append(self._journal.fold_one(self._writer, key))
+        for name, block in write.blocks.items():
+            run("INSERT OR REPLACE INTO blocks VALUES (?, ?, ?)", (key, name, block))
+            self._bytes += len(block)
+        for name in write.dropped:
+            run("DELETE FROM blocks WHERE key = ? AND name = ?", (key, name))
+        self._position += 1
+        self._bytes += len(write.record)
+        run("INSERT INTO records VALUES (?, ?, ?)", (self._position, key, write.record))
+        return self._position
+
+    def _extend(self, keys: list[str], changes: list[bytes]) -> None:
+        self._position += 1
+        self._bytes += sum(map(len, changes))
+        self._effects.append(self._journal.add(self._writer, self._position, keys, changes))
+
+    def _clear(self, key: str, *tables: str) -> None:
+        for table in tables:
+            self._writer.execute(f"DELETE FROM {table} WHERE key = ?", (key,))
+        self._effects.append(partial(self._journal.forget, key))
 
     def _delete(self, key: str, head: int) -> bool:
         if self._head(key) != head:
             return False
-        for table in ("logs", "records", "blocks"):
-            self._writer.execute(f"DELETE FROM {table} WHERE key = ?", (key,))
-        self._heads.pop(key, None)
+        self._clear(key, "logs", "records", "runs", "blocks")
         return True
 
     def _commit(self) -> None:
@@ -124,6 +140,7 @@ class SqliteStore(Store):
             changes, self._waiting, self._bytes, start = self._waiting, [], 0, perf_counter()
             try:
                 self._writer.execute("BEGIN IMMEDIATE")
+                self._effects = [self._journal.fold(self._writer)]
                 results = [change() for change, _ in changes]
                 if (
                     self._bytes < _QUICK_BYTES
@@ -138,6 +155,9 @@ class SqliteStore(Store):
                     if not future.done():
                         future.set_exception(self._explained(error))
                 continue
+            for effect in self._effects:
+                effect()
+            self._effects = []
             self._failing = False
             metrics.COMMITS.observe(perf_counter() - start)
             for (_, future), result in zip(changes, results, strict=True):
@@ -149,7 +169,6 @@ class SqliteStore(Store):
         if not self._failing:
             _log.error("Writes are failing", extra={"cause": str(error)})
         self._failing = True
-        self._heads.clear()
         metrics.STORE_FAILURES.inc()
         with suppress(sqlite3.Error):
             self._writer.rollback()
@@ -164,8 +183,12 @@ class SqliteStore(Store):
         return future
 
     async def append(self, writes: Sequence[Write]) -> Sequence[Appended]:
-        outcomes: list[Appended] = await self._change(lambda: self._append(writes))
+        outcomes: list[Appended] = await self._change(lambda: list(map(self._append, writes)))
         return outcomes
+
+    async def extend(self, keys: list[str], heads: list[int], changes: list[bytes]) -> Sequence[Appended]:
+        await self._change(lambda: self._extend(keys, changes))
+        return heads
 
     async def delete(self, key: str, head: int) -> bool:
         return bool(await self._change(lambda: self._delete(key, head)))
@@ -176,10 +199,23 @@ class SqliteStore(Store):
         except sqlite3.Error as error:
             raise self._explained(error) from None
 
+    def lacks(self, key: str) -> bool:
+        try:
+            return not self._select("SELECT 1 FROM logs WHERE key = ?", key)
+        except (UnavailableError, DamagedError):
+            return False
+
     async def read(self, key: str, after: int = 0) -> tuple[int, list[bytes]]:
-        query = "SELECT position, data FROM records WHERE key = ? AND position >= ? ORDER BY position"
-        rows = self._select(query, key, after)
-        return rows[-1][0] if rows else 0, [data for position, data in rows if position > after]
+        rows = sorted(self._select(_RECORDS + _RUNS * self._has_journal, key, after), key=itemgetter(0))
+        head = max((position for position, _, is_record in rows if is_record), default=0)
+        if not head:
+            return 0, []
+        found = [data for position, data, _ in rows if position > after]
+        return head, found + self._journal.unfolded(key, rows[-1][0])
+
+    async def head(self, key: str) -> int:
+        [(head,)] = self._select("SELECT coalesce(max(position), 0) FROM records WHERE key = ?", key)
+        return int(head)
 
     async def read_block(self, key: str, name: str) -> bytes | None:
         rows = self._select("SELECT data FROM blocks WHERE key = ? AND name = ?", key, name)
@@ -195,6 +231,15 @@ class SqliteStore(Store):
         )
         return int(count)
 
+    def _empty_journal(self) -> None:
+        """So that the next start has nothing to read back. If this fails, it reads the journal as it is."""
+        if self._journal.last:
+            with suppress(sqlite3.Error):
+                self._writer.execute("BEGIN IMMEDIATE")
+                self._journal.fold(self._writer, everything=True)
+                self._journal.add(self._writer, self._position + 1, [], [])
+                self._writer.execute("COMMIT")
+
     def _release(self) -> None:
         if self._lock is not None:
             self._lock.release()
@@ -202,6 +247,8 @@ class SqliteStore(Store):
     async def close(self) -> None:
         if self._flusher is not None:
             await self._flusher
+        if self._lock is not None:
+            self._empty_journal()
         self._thread.shutdown()
         self._reader.close()
         self._writer.close()

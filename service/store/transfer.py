@@ -11,10 +11,10 @@ import orjson
 
 from kfengine import InvalidError
 
-from .. import records
 from ..errors import ConflictError, DamagedError, UnavailableError
 from ..sessions.catalog import TEMPLATES
 from ..sessions.session import PREFIX, is_id
+from . import records
 from .base import FORMAT, Store, Write
 
 _MANIFEST, _EVERY = "kfengine.json", 2**62
@@ -29,8 +29,8 @@ def _block_names(key: str, log: list[bytes]) -> list[str]:
         records.unseal(log[0], records.TEMPLATE)
         return []
     for record in log[1:]:
-        records.unseal(record, records.EVENTS)
-    saved = records.Saved(log)
+        records.unseal(record, records.ALL_CHANGES)
+    saved = records.Saved(log).snapshot
     return [records.block_name(saved.uid, number) for number in saved.blocks]
 
 
@@ -51,7 +51,7 @@ async def _export_one(store: Store, key: str, archive: zipfile.ZipFile, folder: 
     while log:
         for name in (names := _block_names(key, log)):
             if name not in copied and (block := await store.read_block(key, name)) is not None:
-                records.unseal(block, records.BLOCK)
+                records.unseal(block, records.BLOCKS)
                 archive.writestr(f"{folder}/{name}", block)
                 copied.add(name)
         if copied.issuperset(names):
@@ -126,7 +126,7 @@ async def restore(store: Store, path: Path, counted: Counted) -> list[str]:
                     raise KeyError(key)
                 with _naming(key):
                     for name in _block_names(key, log):
-                        records.unseal(archive.read(f"{entry['folder']}/{name}"), records.BLOCK)
+                        records.unseal(archive.read(f"{entry['folder']}/{name}"), records.BLOCKS)
                 head, present = await store.read(key)
                 if present != log[: len(present)]:
                     raise ConflictError(

@@ -19,7 +19,7 @@ import pytest
 from serving import ROOT, WALK, until
 
 from kfengine.kernels import cache, families, machine
-from kfengine.kernels.intake.stamps import all_nanoseconds
+from kfengine.kernels.intake.stamps import from_floats
 
 TINY = """
 import os, sys, time
@@ -353,9 +353,9 @@ def test_an_entry_refuses_wrong_arguments(position, wrong, error):
     arguments = right.copy()
     arguments[position] = wrong
     with pytest.raises(error):
-        all_nanoseconds(*arguments)
+        from_floats(*arguments)
     assert out.tolist() == [0, 0]
-    all_nanoseconds(*right)
+    from_floats(*right)
     assert out.tolist() == [1500, 2000]
 
 

@@ -49,7 +49,7 @@ def test_format_1_opens_whole(tmp_path):
 @pytest.mark.parametrize(
     ("harm", "words"),
     [
-        (lambda path: execute(path, "PRAGMA user_version = 2"), "newer kfengine"),
+        (lambda path: execute(path, "PRAGMA user_version = 3"), "newer kfengine"),
         (lambda path: execute(path, "PRAGMA application_id = 7"), "not a kfengine database"),
         (lambda path: path.write_bytes(b""), "not a kfengine database"),
         (lambda path: path.write_bytes(b"not a database" * 999), "damaged"),

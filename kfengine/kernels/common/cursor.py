@@ -1,7 +1,6 @@
 """All that a step works on, behind one pointer: a model, one belief, and working space."""
 
 import math
-from typing import Final
 
 from kfengine.kernels.common.lanes import LANES, padded
 from kfengine.kernels.common.layout import (
@@ -16,7 +15,7 @@ from kfengine.kernels.common.layout import (
     Model,
 )
 from kfengine.kernels.jit import Indices, Matrix, Stack, Table, Vector
-from kfengine.kernels.structs import Struct
+from kfengine.kernels.structs import Fixed, Struct
 
 # The integrator's twelve slopes, then its trial, the two estimates of its error, its starting point, and the
 # diffuse directions that are set aside meanwhile.
@@ -30,8 +29,10 @@ class Cursor(Struct):
 
     __slots__ = ()
 
-    n: Final[int]
-    w: Final[int]
+    n: Fixed
+    w: Fixed
+    # Tells this model from every other.
+    system: Fixed
 
     # The `Model`. Entries of `matrices` that vary are overwritten as time goes on.
     sizes: Indices
@@ -49,7 +50,7 @@ class Cursor(Struct):
     # `rank` columns. U is Lᵀ with padded rows. `held` has, for each continuous sensor, the nanoseconds that
     # its value still holds, then the value. `runs` has a row for each sensor's gate. All that comes before U
     # is `head` long.
-    head: Final[int]
+    head: Fixed
     state: Vector
     rank: Vector
     x: Vector
@@ -66,9 +67,10 @@ class Cursor(Struct):
     tracing: int
     trace: Vector
 
-    # `before` backs the belief up, and `unreported` takes output that nobody asked for.
+    # `before` backs the belief up. `unreported` is a brief output for when none is wanted, and `output` a full one.
     before: Vector
     unreported: Vector
+    output: Vector
 
     # Working space. `scratch` spans all the rest.
     scratch: Vector
@@ -127,13 +129,14 @@ def _working_space(model: Model) -> dict[str, tuple[int, ...]]:
     }
 
 
-def open_cursor(model: Model) -> Cursor:
+def open_cursor(model: Model, system: int) -> Cursor:
     n, p, holds = model.sizes[[STATES, INPUTS, HOLDS]].tolist()
     w, head = padded(n), head_length(model)
     length = padded(head) + 2 * n * w
     shapes = {name: array.shape for name, array in model._asdict().items()}
     shapes |= {"state": (length,), "before": (length,), "trace": (1 + 2 * n * (n + 1),)}
-    shapes |= {"unreported": (INNOVATION + 2 * int(model.sizes[WIDEST]),)}
+    brief = INNOVATION + 2 * int(model.sizes[WIDEST])
+    shapes |= {"unreported": (brief,), "output": (brief + n * (n + 2),)}
     c = Cursor.allocate(shapes | _working_space(model), alignment=8 * LANES)
     for name, array in model._asdict().items():
         getattr(c, name)[...] = array
@@ -148,7 +151,6 @@ def open_cursor(model: Model) -> Cursor:
     ]:
         c.place(name, c.start_of("state") + 8 * first, shape)
     c.place("scratch", c.start_of("steps"), ((c.start_of("clock") - c.start_of("steps")) // 8,))
-    for name, value in {"n": n, "w": w, "head": head}.items():
-        setattr(c, name, value)
+    c.fill(n=n, w=w, head=head, system=system)
     c.clock[0] = math.nan
     return c

@@ -30,17 +30,8 @@ SAMPLED = -1
 CLOCKWORK, DERIVATIVES, SENSOR_PROGRAMS = range(3)
 BEGIN, END, SOURCE, OUTPUTS = range(4)
 
-# Columns of the event log. An event's numbers start at OFFSET in a pool: the value, then whichever of
-# std, covariance and matrix its KIND flags, then a GEODETIC fix as it was sent. STAMP is the time as it was
-# sent, before any snapping. The kinds are part of the stored format.
-TIME, SEQ, KIND, SENSOR, OFFSET, STAMP = range(6)
-MEASUREMENT, INPUT, MODEL, WITH_STD, WITH_COVARIANCE, WITH_MATRIX = 1, 2, 4, 8, 16, 32
-GEODETIC, RESET, RETRACT, ADVANCE = 64, 128, 256, 0
-# Never stored: the reading is taken as a recovery, gate or no gate.
-RECOVER = 512
-
-# A row of output is this head, the innovation, the same whitened, x, the undetermined flags, and P.
-# A brief row ends before x.
+# An event's output is this head, the innovation, the same whitened, x, the undetermined flags, and P.
+# A brief output ends before x.
 NIS, LOG_LIKELIHOOD, OUTCOME, ANY_UNDETERMINED, INNOVATION = range(5)
 APPLIED, OUTLIER, RECOVERED = range(3)
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from kfengine.kernels.jit import Bytes, Matrix, Vector, primitive
+from kfengine.kernels.jit import Bytes, Matrix, primitive
 
 
 @primitive
@@ -11,12 +11,8 @@ def address_of(array: Any) -> int:
 
 
 @primitive
-def vector_at(address: int, length: int) -> Vector:
+def matrix_at(address: int, rows: int, columns: int) -> Matrix:
     """A view of the memory there. So is the result of any stub whose name ends in `_at`."""
-
-
-@primitive
-def matrix_at(address: int, rows: int, columns: int) -> Matrix: ...
 
 
 @primitive

@@ -41,7 +41,6 @@ _OPTIONS = {
     "_nrt": False,
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
-    "no_rewrites": False,
 }
 _COMMON = "kfengine.kernels.common"
 _sources: list[str] = []
@@ -79,7 +78,13 @@ class _StructType(types.Type):
 
 register_model(_StructType)(models.OpaqueModel)
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, primitives.VECTOR))
-_SIMPLE = {int: types.int64, float: types.float64, bool: types.boolean, None: types.none, Lanes: _LanesType("Lanes")}
+_SIMPLE = {
+    int: types.int64,
+    float: types.float64,
+    bool: types.boolean,
+    None: types.none,
+    Lanes: _LanesType("Lanes"),
+}
 
 
 def _kind(annotation: Any) -> Any:
@@ -109,7 +114,9 @@ def _array(context: Any, builder: Any, kind: Any, data: Any, *shape: Any) -> Any
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     data = builder.bitcast(data, array.data.type)
-    context.populate_array(array, data=data, shape=list(shape), strides=strides, itemsize=strides[-1], meminfo=None)
+    context.populate_array(
+        array, data=data, shape=list(shape), strides=strides, itemsize=strides[-1], meminfo=None
+    )
     return array._getvalue()
 
 
@@ -188,7 +195,7 @@ def _primitive(function: Any) -> Any:
 
 def _link_name(function: Any) -> str:
     """It depends on the signature, so a caller that was compiled for another is never linked to it."""
-    return f"{function.__name__}.{zlib.crc32(str(_signature(function)).encode()):08x}"
+    return f"{family_of(function.__module__).name}.{function.__name__}.{zlib.crc32(str(_signature(function)).encode()):08x}"
 
 
 def _foreign(function: Any) -> Any:
@@ -220,7 +227,9 @@ def _substitute(package: str) -> dict[Mark, Any]:
     for module in pkgutil.iter_modules(import_module(package).__path__, f"{package}."):
         import_module(module.name)
     forms: dict[Mark, Any] = {}
-    for module in [module for name, module in sys.modules.items() if name.rpartition(".")[0] in (package, _COMMON)]:
+    for module in [
+        module for name, module in sys.modules.items() if name.rpartition(".")[0] in (package, _COMMON)
+    ]:
         for name, value in list(vars(module).items()):
             if not isinstance(mark := getattr(value, "mark", None), Mark):
                 continue

@@ -15,7 +15,9 @@ VECTOR = ir.VectorType(DOUBLE, LANES)
 
 def declared(builder: Any, name: str, returns: Any, *takes: Any) -> Any:
     """A function from outside the module."""
-    return builder.module.globals.get(name) or ir.Function(builder.module, ir.FunctionType(returns, takes), name)
+    return builder.module.globals.get(name) or ir.Function(
+        builder.module, ir.FunctionType(returns, takes), name
+    )
 
 
 def _spread(builder: Any, value: Any, count: int = LANES) -> Any:
@@ -76,6 +78,10 @@ def _pointer(builder: Any, address: Any) -> Any:
 
 def address_of(builder: Any, array: Any) -> Any:
     return builder.ptrtoint(array.data, WORD)
+
+
+def address_of_struct(builder: Any, struct: Any) -> Any:
+    return builder.ptrtoint(struct, WORD)
 
 
 def at_address(builder: Any, address: Any, *dimensions: Any) -> Any:

@@ -9,9 +9,10 @@ sample in its middle stands for the held readings. G stays a factor: GᵀG would
 import math
 
 from kfengine.kernels.common.cursor import CENTRE, HF, HQ, POINT, SHIFT, Cursor
+from kfengine.kernels.common.events import MEASUREMENT
 from kfengine.kernels.common.factors import set_diagonal
 from kfengine.kernels.common.lanes import view
-from kfengine.kernels.common.layout import HOLD_AT, MEASUREMENT, OK, OVERFLOW, SAMPLED, SCALARS, TOO_COSTLY
+from kfengine.kernels.common.layout import HOLD_AT, OK, OVERFLOW, SAMPLED, SCALARS, TOO_COSTLY
 from kfengine.kernels.common.small import CANCELLED, assign
 from kfengine.kernels.jit import Floats, kernel
 from kfengine.kernels.linear.discretize import continuous_step, extend

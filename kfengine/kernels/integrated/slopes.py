@@ -10,13 +10,13 @@ with [η | J] while readings are held, or with the unscented filter's 2n points,
 """
 
 from kfengine.kernels.common.cursor import CENTRE, HF, HQ, MEAN, POINT, Cursor
+from kfengine.kernels.common.events import MEASUREMENT
 from kfengine.kernels.common.lanes import LANES, mix, store
 from kfengine.kernels.common.layout import (
     DERIVATIVES,
     DYNAMICS,
     HOLD_AT,
     INPUT_GAIN,
-    MEASUREMENT,
     NOISE,
     NOISE_VARIES,
     NONLINEAR,

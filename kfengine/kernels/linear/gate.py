@@ -3,6 +3,7 @@
 import math
 
 from kfengine.kernels.common.cursor import MEAN, POINT, SHIFT, Cursor
+from kfengine.kernels.common.events import RECOVER, WITH_MATRIX
 from kfengine.kernels.common.factors import set_diagonal, triangularize
 from kfengine.kernels.common.lanes import copy
 from kfengine.kernels.common.layout import (
@@ -20,14 +21,12 @@ from kfengine.kernels.common.layout import (
     OVERFLOW,
     PATIENCE,
     PROBATION,
-    RECOVER,
     RECOVERED,
     SEES,
     SIZE,
     UNBIASED,
     UNSCENTED,
     WIDEST,
-    WITH_MATRIX,
 )
 from kfengine.kernels.expressions.unscented import restore_units
 from kfengine.kernels.jit import Floats, inlined, kernel

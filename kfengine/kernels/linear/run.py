@@ -5,34 +5,29 @@ import math
 import numpy as np
 
 from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.events import INPUT, MEASUREMENT, Events
 from kfengine.kernels.common.lanes import LANES, copy, fused, load, splat, total
 from kfengine.kernels.common.layout import (
     APPLIED,
     DISCRETE,
     HOLD_AT,
-    INPUT,
-    KIND,
     LINEARIZED,
     LOG_LIKELIHOOD,
     MAX_HOLD,
-    MEASUREMENT,
     NIS,
     NONLINEAR,
-    OFFSET,
     OK,
     OUTCOME,
     OVERFLOW,
     SAMPLED,
     SCALARS,
-    SENSOR,
     SIZE,
-    TIME,
     VARYING,
 )
 from kfengine.kernels.common.memory import address_of, move
 from kfengine.kernels.expressions.varying import varying_steps
 from kfengine.kernels.integrated.integrate import integrate
-from kfengine.kernels.jit import Floats, Matrix, Table, Vector, exported, inlined, long_entry
+from kfengine.kernels.jit import Floats, Matrix, Vector, exported, inlined, long_entry
 from kfengine.kernels.linear.discretize import continuous_step, repeated_step
 from kfengine.kernels.linear.gate import measure
 from kfengine.kernels.linear.predict import note_step, predict
@@ -118,7 +113,7 @@ def _in_range(c: Cursor) -> bool:
 def step(c: Cursor, now: int, time: int, kind: int, sensor: int, data: Vector, row: Vector) -> int:
     """Take the cursor's belief, which holds at `now`, to `time`, and apply an event there. Returns a status.
 
-    `row` gets the output, full or brief. A step that fails leaves the belief as it was.
+    `row` gets the brief output. A step that fails leaves the belief as it was.
     """
     live = len(c.state) if c.rank[0] > 0 else len(c.state) - c.n * c.w
     copy(c.state, 0, c.before, 0, live)
@@ -132,14 +127,19 @@ def step(c: Cursor, now: int, time: int, kind: int, sensor: int, data: Vector, r
     if status != OK:
         copy(c.before, 0, c.state, 0, live)
         wipe(c)
-    elif len(row) > len(c.unreported):
-        report(c, row)
     return status
 
 
 @long_entry
 def run(
-    c: Cursor, state: Vector, log: Table, pool: Vector, now: int, out: Matrix, marks: Matrix, traces: Matrix
+    c: Cursor,
+    state: Vector,
+    events: Events,
+    pool: Vector,
+    now: int,
+    out: Matrix,
+    marks: Matrix,
+    traces: Matrix,
 ) -> tuple[int, int]:
     """Take `state`, which holds at `now`, through the events. Returns how many worked, and a status.
 
@@ -149,20 +149,21 @@ def run(
     load_state(c, state)
     c.tracing = len(traces)
     done, status = 0, OK
-    while done < len(log):
+    while done < len(events):
+        event = events[done]
         row = out[done] if len(out) else c.unreported
         for i in range(len(c.trace) if c.tracing else 0):
             c.trace[i] = 0.0
-        status = step(
-            c, now, log[done, TIME], log[done, KIND], log[done, SENSOR], pool[log[done, OFFSET] :], row
-        )
+        status = step(c, now, event.time, event.kind, event.sensor, pool[event.offset :], row)
         if status != OK:
             break
+        if len(row) > len(c.unreported):
+            report(c, row)
         if len(marks):
             save_state(c, marks[done])
         if c.tracing:
             move(address_of(c.trace), address_of(traces[done]), 8 * len(c.trace))
-        now = max(now, log[done, TIME])
+        now = max(now, event.time)
         done += 1
     c.tracing = 0
     save_state(c, state)

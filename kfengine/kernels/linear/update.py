@@ -3,6 +3,7 @@
 import math
 
 from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.events import WITH_COVARIANCE, WITH_MATRIX, WITH_STD, WITH_VARIANCES
 from kfengine.kernels.common.factors import absorb, cholesky
 from kfengine.kernels.common.lanes import LANES, fused, load, only, splat, store, times, total
 from kfengine.kernels.common.layout import (
@@ -14,9 +15,6 @@ from kfengine.kernels.common.layout import (
     SENSOR_PROGRAMS,
     SENSOR_VARIES,
     SIZE,
-    WITH_COVARIANCE,
-    WITH_MATRIX,
-    WITH_STD,
 )
 from kfengine.kernels.common.small import wrapped
 from kfengine.kernels.expressions.unscented import sample_sensor
@@ -38,7 +36,7 @@ def whiten(
     H, C, residual, present, matrices = c.H, c.R, c.residual, c.present, c.matrices
     span, size = H.shape[1], matrices.shape[1]
     if c.sensors[sensor, SENSOR_VARIES]:
-        own_noise = kind & (WITH_STD | WITH_COVARIANCE)
+        own_noise = kind & (WITH_STD | WITH_VARIANCES | WITH_COVARIANCE)
         status = refresh(c, t, at + 1 if kind & WITH_MATRIX else at, at if own_noise else at + 1)
         if status != OK:
             return status, 0
@@ -47,7 +45,9 @@ def whiten(
     curved = c.sensors[sensor, CURVED] and not kind & WITH_MATRIX
     if curved:
         run_program(c, SENSOR_PROGRAMS + sensor, x, t, not unscented)
-    matrix_at = m + (m if kind & WITH_STD else 0) + (m * m if kind & WITH_COVARIANCE else 0)
+    matrix_at = (
+        m + (m if kind & (WITH_STD | WITH_VARIANCES) else 0) + (m * m if kind & WITH_COVARIANCE else 0)
+    )
     count = 0
     for i in range(m):
         value = data[i]
@@ -74,6 +74,8 @@ def whiten(
             for k in range(count + 1):
                 if kind & WITH_STD:
                     C[count, k] = data[m + i] * data[m + i] if k == count else 0.0
+                elif kind & WITH_VARIANCES:
+                    C[count, k] = data[m + i] if k == count else 0.0
                 elif kind & WITH_COVARIANCE:
                     C[count, k] = data[m + i * m + present[k]]
                 else:

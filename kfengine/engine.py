@@ -1,0 +1,70 @@
+"""The entry points by which the service uses the library. They are not for users, and may change."""
+
+from kfengine.clock import LATEST, SCALES, all_to_nanoseconds, texts_to_nanoseconds
+from kfengine.fitting import fit_history
+from kfengine.history.health import assess
+from kfengine.history.queries import History, Place, Stretch, prediction
+from kfengine.intake.advance import advance
+from kfengine.intake.arrays import Columns, batch_of_columns
+from kfengine.intake.batch import Batch, refusal
+from kfengine.intake.objects import Other, Reading, as_reading, batch_of_readings, sent
+from kfengine.kernels import families
+from kfengine.kernels.common.events import NO_TIME
+from kfengine.kernels.jit import Floats, Ints
+from kfengine.limits import DEFAULT_LIMITS, NO_LIMITS
+from kfengine.results import CovarianceForm
+from kfengine.spec.blueprint import Blueprint, blueprint_from_text, blueprint_of, is_built
+from kfengine.spec.fields import Strict, suggest
+from kfengine.spec.schema import InputEvent, MeasurementEvent, ModelEvent, ResetEvent, RetractEvent
+from kfengine.spec.sizes import parse_within
+from kfengine.state import format_1, saving
+from kfengine.state.blocks import Block
+from kfengine.state.window import UNBOUNDED, Share, Window
+
+__all__ = [
+    "DEFAULT_LIMITS",
+    "LATEST",
+    "NO_LIMITS",
+    "NO_TIME",
+    "SCALES",
+    "UNBOUNDED",
+    "Batch",
+    "Block",
+    "Blueprint",
+    "Columns",
+    "CovarianceForm",
+    "Floats",
+    "History",
+    "InputEvent",
+    "Ints",
+    "MeasurementEvent",
+    "ModelEvent",
+    "Other",
+    "Place",
+    "Reading",
+    "ResetEvent",
+    "RetractEvent",
+    "Share",
+    "Stretch",
+    "Strict",
+    "Window",
+    "advance",
+    "all_to_nanoseconds",
+    "as_reading",
+    "assess",
+    "batch_of_columns",
+    "batch_of_readings",
+    "blueprint_from_text",
+    "blueprint_of",
+    "families",
+    "fit_history",
+    "format_1",
+    "is_built",
+    "parse_within",
+    "prediction",
+    "refusal",
+    "saving",
+    "sent",
+    "suggest",
+    "texts_to_nanoseconds",
+]

@@ -1,0 +1,117 @@
+"""Is the filter telling the truth? Each sensor's recent innovations, against what it expects of them."""
+
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from kfengine.history.playback import Playback
+from kfengine.history.queries import History
+from kfengine.kernels.common import layout
+from kfengine.kernels.common.events import MODEL
+from kfengine.kernels.jit import Floats
+from kfengine.limits import NO_LIMITS
+from kfengine.spec.system import shared_system
+
+RECENT, FEWEST, _LAGS = 1000, 20, 10
+# How far back to look for a slow sensor's readings.
+_BLOCKS, _SECONDS = 128, 2
+# How often each test alarms on a right model.
+FALSE_ALARM = 0.002
+
+_ADVICE = {
+    "consistent": "Readings surprise the filter as much as it expects, so its covariance is believable.",
+    "overconfident": "Readings are more surprising than the filter expects: raise this sensor's noise or the "
+    "process noise, or fit them.",
+    "underconfident": "Readings are less surprising than the filter expects: lower this sensor's noise or "
+    "the process noise, or fit them.",
+    "correlated": "Successive innovations are correlated: fit the noise, and if that is not enough use a "
+    "richer model or give the sensor a bias.",
+    "too_few": f"A verdict needs {FEWEST} sampled readings that the filter could predict, so send more.",
+}
+
+
+def assess(history: History) -> dict[str, Any]:
+    """Judge each sensor's latest readings in the current segment.
+
+    Those before the last model event say nothing of the model now, unless model events are routine.
+    """
+    system = shared_system(history.setup, NO_LIMITS)
+    widest, pieces = int(system.model.sizes[layout.WIDEST]), []
+    counts, deadline = np.zeros(len(system.sensors)), monotonic() + _SECONDS
+    for number in reversed(history.blocks(history.segment)[-_BLOCKS:]):
+        block = history.block(number)
+        rows, events = Playback(block).filtered(brief=True), block.log.events
+        kept = ~np.isnan(rows[:, layout.NIS]) | (changed := events["kind"] == MODEL)
+        pieces.append((np.where(changed, -1, events["sensor"])[kept], rows[kept]))
+        counts += np.bincount(events["sensor"][kept & ~changed], minlength=len(counts))
+        if counts.min() >= RECENT or monotonic() > deadline:
+            break
+    sensors, rows = (np.concatenate(column[::-1]) for column in zip(*pieces, strict=True))
+    if 0 < len(changes := np.flatnonzero(sensors < 0)) < FEWEST:
+        sensors, rows = sensors[changes[-1] :], rows[changes[-1] :]
+    report = {}
+    for name, sensor in system.sensors.items():
+        own, white = rows[sensors == sensor.index][-RECENT:], layout.INNOVATION + widest
+        gate = system.spec.sensors[name].gate
+        report[name] = _judge(own[:, layout.OUTCOME], own[:, white : white + sensor.size], gate)
+    return {"seq": history.seq, "sensors": report}
+
+
+def _judge(outcomes: Floats, white: Floats, gate: float | None) -> dict[str, Any]:
+    from scipy.special import bdtrc, chdtr, chdtri
+
+    count, outliers = len(outcomes), int((outcomes == layout.OUTLIER).sum())
+    report: dict[str, Any] = {"readings": count, "outliers": outliers}
+    report["recoveries"] = int((outcomes == layout.RECOVERED).sum())
+    white = white[outcomes == layout.APPLIED]
+    verdict, mean, bounds, whiteness = "too_few", None, None, None
+    if len(white):
+        sizes = (~np.isnan(white)).sum(axis=1)
+        freedom, mean = int(sizes.sum()), float(np.nansum(white**2 / len(white)))
+        # A gate cuts off the largest, which lowers the mean that a right model gives.
+        kept = (
+            1
+            if gate is None
+            else float(np.sum(sizes * chdtr(sizes + 2, chdtri(sizes, 1 - gate)))) / gate / freedom
+        )
+        bounds = (kept * chdtri(freedom, [1 - FALSE_ALARM / 2, FALSE_ALARM / 2]) / len(white)).tolist()
+    if len(white) >= FEWEST and mean is not None and bounds is not None:
+        whiteness = _whiteness(white)
+        verdict = (
+            "overconfident" if mean > bounds[1] else "underconfident" if mean < bounds[0] else "consistent"
+        )
+        if verdict == "consistent" and whiteness["p_value"] < FALSE_ALARM:
+            verdict = "correlated"
+    # A few outliers are what a gate is for. So many are the filter's fault.
+    if (
+        count >= FEWEST
+        and outliers > 0.2 * count
+        and bdtrc(outliers - 1, count, 1 - (gate or 1)) < FALSE_ALARM
+    ):
+        verdict = "overconfident"
+    if count >= FEWEST and (outcomes[-FEWEST // 2 :] == layout.OUTLIER).all():
+        verdict = "overconfident"
+    figures = {"mean_nis": mean, "nis_bounds": bounds, "whiteness": whiteness}
+    return report | figures | {"verdict": verdict, "advice": _ADVICE[verdict]}
+
+
+def _whiteness(white: Floats) -> dict[str, Any]:
+    """Ljung and Box's test, summed over the components. The mean stays in: an offset is a fault too."""
+    from scipy.special import chdtrc
+
+    statistic, freedom, first = 0.0, 0, []
+    for column in white.T:
+        v = column[~np.isnan(column)]
+        lags, count = np.arange(1, min(_LAGS, len(v) // 5) + 1), len(v)
+        if len(lags) and (largest := np.abs(v).max()) > 0:
+            v = v / largest
+            correlations = np.array([v[lag:] @ v[:-lag] for lag in lags]) / (v @ v)
+            statistic += count * (count + 2) * float(np.sum(correlations**2 / (count - lags)))
+            freedom += len(lags)
+            first.append(float(correlations[0]))
+    return {
+        "autocorrelation": max(first, key=abs, default=0.0),
+        "statistic": statistic,
+        "p_value": float(chdtrc(freedom, statistic)) if freedom else 1.0,
+    }

@@ -1,0 +1,102 @@
+"""Running a block's events again: forwards for what the filter said, and backwards to smooth it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kfengine.angles import wrapped
+from kfengine.errors import NumericalError, UnsupportedError
+from kfengine.kernels.common.layout import OK
+from kfengine.kernels.jit import Floats
+from kfengine.kernels.linear.run import run
+from kfengine.kernels.smoothing.smooth import smooth
+from kfengine.limits import NO_LIMITS
+from kfengine.spec.prior import parts
+from kfengine.spec.setup import Setup
+from kfengine.spec.system import System, shared_system
+from kfengine.state.blocks import Block, Era, eras_of, spans
+from kfengine.state.propagation import NO_ROWS, failure
+
+
+def _as_stored(setup: Setup) -> System:
+    return shared_system(setup, NO_LIMITS)
+
+
+def refuse_continuous(system: System, what: str) -> None:
+    if system.continuous:
+        raise UnsupportedError(
+            f"{what} does not apply with a continuous sensor. Give each sensor a std.", "sensors"
+        )
+
+
+class Playback:
+    """A block with its eras. `system_of` may stand another system in for each setup."""
+
+    def __init__(self, block: Block) -> None:
+        self.block, self.eras = block, eras_of(block.log, [Era(0, block.setup)], 0)
+
+    def run(
+        self,
+        state: Floats,
+        out: Floats,
+        system_of: Callable[[Setup], System] = _as_stored,
+        work: int = NO_LIMITS.work,
+        marks: Floats = NO_ROWS,
+        trace: Floats = NO_ROWS,
+        between: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Take `state` through the block, with a row of `out`, full or brief, for each event.
+
+        `between` is called every so often, and may raise to end the run.
+        """
+        block, log, origin = self.block, self.block.log, self.block.start.time or 0
+        for era, start, end in spans(self.eras, 0, log.length):
+            system = system_of(era.setup)
+            cursor = system.borrow_cursor(origin, work)
+            stride = 8 if system.event_seconds > 1e-4 else log.length
+            for at in range(start, end, stride):
+                between()
+                now = log.time(max(at - 1, 0)) if at or block.before is None else block.before
+                some = slice(at, min(at + stride, end))
+                done, status = run(
+                    cursor, state, log.events[some], log.pool, now, out[some], marks[1:][some], trace[some]
+                )
+                if status != OK:
+                    raise failure(status, system, now, log.time(at + done), origin)
+            system.give_back(cursor)
+
+    def filtered(self, brief: bool = False) -> Floats:
+        system = self.eras[0].system
+        out = np.empty((self.block.log.length, system.brief_width if brief else system.output_width))
+        self.run(self.block.state.copy(), out)
+        return out
+
+    def smoothed(self, carry: Floats | None, with_rows: bool) -> tuple[Floats, Floats]:
+        """The rows and the carry for the block before, from the carry of the block after, if any."""
+        log, system = self.block.log, self.eras[0].system
+        refuse_continuous(system, "Smoothing")
+        n, state, brief = len(system.states), self.block.state.copy(), system.brief_width
+        marks, trace = np.empty((log.length + 1, len(state))), np.zeros((log.length, 1 + 2 * n * (n + 1)))
+        marks[0], heads = state, np.empty((log.length, brief))
+        self.run(state, heads, marks=marks, trace=trace)
+        if carry is None:
+            parts(system, state).x[:] = 0
+        else:
+            state = carry.copy()
+        out = np.empty((log.length if with_rows else 0, system.output_width))
+        out[:, :brief] = heads[: len(out)]
+        cursor = system.borrow_cursor(0, 0)
+        # Which states are angles depends on the era, so they are wrapped afterwards.
+        cursor.turns[:] = 0
+        smooth(cursor, state, marks, trace, out, np.zeros((2 * n, 5 * n + 2)), np.zeros(n))
+        cursor.turns[:] = system.model.turns
+        system.give_back(cursor)
+        if not (np.isfinite(state).all() and np.isfinite(out[:, brief:]).all()):
+            raise NumericalError(
+                "The smoothed estimate would overflow. Give the model some process noise.", "smooth"
+            )
+        for era, start, end in spans(self.eras, 0, log.length):
+            if (turns := era.system.model.turns[-1]).any():
+                states = out[start:end, brief : brief + n]
+                states[:] = wrapped(states, turns)
+        return out, state

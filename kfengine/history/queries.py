@@ -1,0 +1,283 @@
+"""Questions about the past, answered from a copy that later events do not disturb."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from kfengine.clock import LATEST, from_nanoseconds, to_nanoseconds
+from kfengine.errors import InvalidError, NoEstimateError
+from kfengine.history.playback import Playback, refuse_continuous
+from kfengine.intake.refusals import off_grid
+from kfengine.kernels.common import events as kinds
+from kfengine.kernels.intake.admission import snap
+from kfengine.kernels.jit import Floats
+from kfengine.results import Estimate, Run
+from kfengine.spec.blueprint import Blueprint
+from kfengine.state.archive import first_block_until
+from kfengine.state.blocks import BLOCK, Block
+from kfengine.state.log import Entry, Event, Log
+from kfengine.state.propagation import NO_ROWS, predicted
+from kfengine.state.window import Window, optional
+
+_TYPES = {kinds.INPUT: "input", kinds.MODEL: "model", kinds.RESET: "reset"}
+
+
+class Place(NamedTuple):
+    """Where an event stands in the history."""
+
+    segment: int
+    time: int
+    seq: int
+
+
+class Stretch(NamedTuple):
+    """A block's events from `start` on, with the kernel's row for each."""
+
+    block: Block
+    start: int
+    rows: Floats
+
+    @property
+    def events(self) -> NDArray[Any]:
+        return self.block.log.events[self.start : self.start + len(self.rows)]
+
+    def place(self, index: int) -> Place:
+        return Place(
+            self.block.start.segment, int(self.events["time"][index]), int(self.events["seq"][index])
+        )
+
+
+class History:
+    """It reads the archive as it goes, so its memory does not grow with the history's length."""
+
+    def __init__(self, window: Window) -> None:
+        """Of a whole window."""
+        archive, length = window.past.archive, window.row.length
+        self.blueprint, self.limits = window.blueprint, window.limits
+        self.seq, self.segment, self.newest = window.seq, window.start.segment, window.newest
+        self.setup, self.oldest = window.system.setup, window.oldest()
+        self._anchor = optional(window.row.anchor)
+        open_blocks = [window.block(at, min(at + BLOCK, length)) for at in range(0, max(length, 1), BLOCK)]
+        self._blocks = archive.held | dict(enumerate(open_blocks, archive.end))
+        self._fetch = archive.fetch or self._blocks.__getitem__
+        self._ranges = {
+            segment.number: range(segment.first_block, segment.end_block) for segment in archive.segments
+        }
+        first = self._ranges.get(self.segment, range(archive.end, 0)).start
+        self._ranges[self.segment] = range(first, archive.end + len(open_blocks))
+        # For each block, what smoothing brings back from those after it.
+        self._carries: dict[int, Floats] = {}
+
+    def block(self, number: int) -> Block:
+        return self._blocks.get(number) or self._fetch(number)
+
+    def _last_of(self, number: int) -> int:
+        return self.block(number).last
+
+    def blocks(self, segment: int) -> range:
+        if not isinstance(segment, Integral) or not 0 <= segment <= self.segment:
+            raise InvalidError(
+                f"segment must be from 0 to {self.segment}, the current one, but got {segment}.", "segment"
+            )
+        return self._ranges.get(segment, range(0)) if segment >= self.oldest[0] else range(0)
+
+    def stretches(
+        self,
+        start: Any = None,
+        end: Any = None,
+        smooth: bool = False,
+        segment: int | None = None,
+        after: Place | None = None,
+        last: int | None = None,
+    ) -> Iterator[Stretch]:
+        """The events from time `start` to `end` inclusive, a block at a time. A bad query raises at once.
+
+        They begin just `after` a place, or else with the `last` so many of the segment.
+        """
+        unit = self.blueprint.unit
+        low = -LATEST if start is None else to_nanoseconds(start, unit, "from")
+        high = LATEST if end is None else to_nanoseconds(end, unit, "to")
+        if smooth:
+            refuse_continuous(self.blueprint.system, "Smoothing")
+        if segment is None and start is None and end is None and last is None and not smooth:
+            segments = sorted(self._ranges)
+        else:
+            # A reset between two pages must not switch the query to the new segment.
+            segments = [segment if segment is not None else after.segment if after else self.segment]
+            self.blocks(segments[0])
+        return self._stretches(segments, low, high, smooth, after, last)
+
+    def _stretches(
+        self, segments: list[int], low: int, high: int, smooth: bool, after: Place | None, last: int | None
+    ) -> Iterator[Stretch]:
+        after = after or (last and self._place_from_end(segments[0], last)) or Place(0, -LATEST, 0)
+        for segment in segments:
+            _, time, seq = first = max(
+                Place(segment, low, 0), Place(*self.oldest, 0), after._replace(seq=after.seq + 1)
+            )
+            if first.segment > segment or not (numbers := self.blocks(segment)):
+                continue
+            begin = (
+                numbers.start
+                if time == -LATEST
+                else first_block_until(self._last_of, numbers.start, numbers.stop, time)
+            )
+            for number in range(begin, numbers.stop):
+                block = self.block(number)
+                at, stop = block.log.position(time, seq), block.log.count_until(high)
+                if at < stop:
+                    rows = self._smoothed(block, number, numbers) if smooth else Playback(block).filtered()
+                    yield Stretch(block, at, rows[at:stop])
+                if stop < block.log.length:
+                    break
+
+    def _place_from_end(self, segment: int, count: int) -> Place | None:
+        """The event that has so many after it. All of a segment's blocks but the last are full."""
+        if not (numbers := self.blocks(segment)):
+            return None
+        index = (len(numbers) - 1) * BLOCK + self.block(numbers[-1]).log.length - 1 - count
+        return (
+            None
+            if index < 0
+            else Place(segment, *self.block(numbers[index // BLOCK]).log.entry(index % BLOCK)[:2])
+        )
+
+    def _smoothed(self, block: Block, number: int, numbers: range) -> Floats:
+        known = next(
+            later for later in range(number, numbers.stop) if later in self._carries or later == numbers[-1]
+        )
+        for later in range(known, number, -1):
+            _, self._carries[later - 1] = Playback(self.block(later)).smoothed(
+                self._carries.get(later), False
+            )
+        return Playback(block).smoothed(self._carries.get(number), True)[0]
+
+    def run(
+        self, start: Any = None, end: Any = None, smooth: bool = False, segment: int | None = None
+    ) -> Run:
+        """The same events as arrays."""
+        outputs = self.blueprint.outputs
+        if smooth and start is None and end is None and self.blueprint.keep is None:
+            refuse_continuous(self.blueprint.system, "Smoothing")
+            # Since all is kept anyway, one pass from the end will do.
+            carry, stretches = None, []
+            for block in map(self.block, reversed(self.blocks(self.segment if segment is None else segment))):
+                rows, carry = Playback(block).smoothed(carry, True)
+                stretches.append(Stretch(block, 0, rows))
+            stretches.reverse()
+        else:
+            stretches = list(self.stretches(start, end, smooth, segment))
+        times, sensors = (
+            np.concatenate([np.empty(0, np.int64), *(each.events[name] for each in stretches)])
+            for name in ("time", "sensor")
+        )
+        rows = np.concatenate([np.empty((0, outputs.width())), *(each.rows for each in stretches)])
+        return outputs.to_run(rows, times, np.array(self.blueprint.sizes)[sensors], {}, {})
+
+    def items(self, stretch: Stretch, form: str) -> list[dict[str, Any]]:
+        """Each event as it was sent, with its status and the estimate at its own time."""
+        blueprint, block, documents, widths = self.blueprint, stretch.block, [], []
+        names, sizes = list(blueprint.system.sensors), blueprint.sizes
+        for position in range(stretch.start, stretch.start + len(stretch.rows)):
+            time, seq, (_, kind, sensor, numbers, id, keys) = block.log.entry(position)
+            document = {
+                "seq": seq,
+                "segment": block.start.segment,
+                "time": from_nanoseconds(time, blueprint.unit),
+            }
+            item: dict[str, Any] = document | {"type": _TYPES.get(kind, "measurement"), "status": "applied"}
+            if id is not None:
+                item["id"] = id
+            if kind & kinds.MEASUREMENT:
+                m = sizes[sensor]
+                value = numbers[-m:] if kind & kinds.GEODETIC else numbers[:m]
+                item["sensor"], item["value"] = names[sensor], [v if v == v else None for v in value]
+                if kind & kinds.GEODETIC:
+                    item["metres"] = [v if v == v else None for v in numbers[:m]]
+                if kind & kinds.WITH_STD:
+                    item["std"] = numbers[m : 2 * m]
+                if kind & kinds.WITH_VARIANCES:
+                    item["noise_covariance"] = np.diag(numbers[m : 2 * m])
+                if kind & kinds.WITH_COVARIANCE:
+                    item["noise_covariance"] = np.reshape(numbers[m : m + m * m], (m, m))
+                if kind & kinds.WITH_MATRIX:
+                    item["matrix"] = np.reshape(numbers[-m * len(blueprint.outputs.names) :], (m, -1))
+            elif kind == kinds.INPUT:
+                item["value"] = numbers
+            elif kind == kinds.MODEL:
+                item |= orjson.loads(keys or "")
+            elif block.origin is not None:
+                item["origin"] = block.origin.to_json()
+            documents.append(item)
+            widths.append(sizes[sensor])
+        blueprint.outputs.describe(stretch.rows, documents, widths, form, [block.origin] * len(widths))
+        return documents
+
+    def estimate(self, time: Any = None, smooth: bool = False, segment: int | None = None) -> Estimate:
+        """Filtered or smoothed at `time`, which may lie past the last event. By default, at the last."""
+        blueprint, segment = self.blueprint, self.segment if segment is None else segment
+        at, numbers = None if time is None else to_nanoseconds(time, blueprint.unit), self.blocks(segment)
+        if smooth:
+            refuse_continuous(blueprint.system, "Smoothing")
+        if not numbers:
+            raise NoEstimateError(f"Segment {segment} is older than the history that is kept.", "segment")
+        last = self.block(numbers[-1])
+        newest = last.last if last.log.length else last.before
+        if newest is None:
+            raise NoEstimateError(
+                "There is no estimate yet. Send an event, or give the spec an initial.time."
+            )
+        if at is not None:
+            at = _on_grid(blueprint, at, self._anchor or 0 if segment == self.segment else newest)
+        at = newest if at is None else at
+        number = numbers[-1]
+        if at < newest:
+            number = first_block_until(self._last_of, numbers.start, numbers.stop, at + 1)
+        block = self.block(number)
+        earliest = block.log.time(0) if block.before is None else block.before
+        if at < (earliest := max(earliest, self.oldest[1] if segment == self.oldest[0] else earliest)):
+            shown = from_nanoseconds(earliest, blueprint.unit)
+            raise NoEstimateError(f"There is no estimate so early. Ask for {shown} or later.", "time")
+        position = block.log.count_until(at)
+        if smooth and at < newest:
+            entries = block.log.entries()
+            entries.insert(position, Entry(at, 0, Event(at, kinds.ADVANCE, 0, [])))
+            row = self._smoothed(replace(block, log=Log.of(entries)), number, numbers)[position].copy()
+        else:
+            playback, state = Playback(replace(block, log=block.log.copy(0, position))), block.state.copy()
+            playback.run(state, NO_ROWS)
+            now = block.log.time(position - 1) if position else block.before
+            assert now is not None
+            row = predicted(playback.eras[-1].system, state, now, at, block.start.time or 0, self.limits.work)
+        return Estimate(blueprint.outputs, blueprint.outputs.views(row), self.seq, at, block.origin)
+
+
+def _on_grid(blueprint: Blueprint, time: int, anchor: int) -> int:
+    """A discrete model has estimates only at its steps."""
+    if blueprint.system.step is None:
+        return time
+    snapped, off = snap(blueprint.rules, time, anchor)
+    if off > blueprint.rules.tolerance:
+        raise off_grid(blueprint, off)
+    return snapped
+
+
+def prediction(window: Window, time: Any, smooth: bool, segment: int | None) -> Callable[[], Estimate] | None:
+    """What gives the estimate, however the window changes meanwhile, if it needs only the newest state.
+
+    `History.estimate` gives any.
+    """
+    blueprint, newest = window.blueprint, window.newest
+    if newest is None or smooth or segment not in (None, window.start.segment):
+        return None
+    at = (
+        newest
+        if time is None
+        else _on_grid(blueprint, to_nanoseconds(time, blueprint.unit), window.row.anchor)
+    )
+    return None if at < newest else window.prediction(at)

@@ -1,0 +1,134 @@
+"""Taking a batch into its windows.
+
+The kernel `take` judges each event, and finishes those that are next in order or are resends. For any other
+it stops with a verdict or a need. This file carries that out and lets the kernel go on. It decides nothing.
+"""
+
+import math
+from time import perf_counter, time_ns
+
+from kfengine.errors import Error, error_type
+from kfengine.intake.batch import Batch
+from kfengine.intake.refusals import explain
+from kfengine.kernels import families
+from kfengine.kernels.common.events import CONTROL, RESET, RETRACT
+from kfengine.kernels.intake import admission
+from kfengine.kernels.intake.row import count_until
+from kfengine.kernels.intake.take import finish, take
+from kfengine.spec.system import System
+from kfengine.state import edits, resends
+from kfengine.state.archive import NotHeldError
+from kfengine.state.window import Window
+
+# About how long the kernel runs before the clock is looked at, and before Ctrl-C is.
+_TURN_SECONDS = 0.005
+
+
+def advance(batch: Batch, seconds: float = math.inf, longest: float = math.inf) -> bool:
+    """Work for about `seconds`. Returns whether the batch is finished; if not, call again.
+
+    A filter's remaining events are put off if the next one needs a whole window and it has only a tail. So
+    they are if that event may take more than `longest` seconds, as one does that fetches a block or compiles.
+    """
+    deadline, count = perf_counter() + seconds, len(batch.windows)
+    while batch.slot < count:
+        window = batch.windows[batch.slot]
+        system = window.system
+        if longest < math.inf and (system.event_seconds > longest or families.missing(system.families)):
+            batch.put_off_slot()
+            continue
+        index, verdict = _take(batch, system, window.limits.work)
+        if verdict not in (admission.NEXT, admission.NEEDS_CURSOR):
+            _carry_out(batch, index, verdict, longest)
+        if perf_counter() > deadline:
+            break
+    return batch.slot == count
+
+
+def _take(batch: Batch, system: System, work: int) -> tuple[int, int]:
+    cursor, most = system.borrow_cursor(0, work), max(8, int(_TURN_SECONDS / system.event_seconds))
+    batch.slot, index, verdict = take(
+        cursor,
+        batch.blueprint.rules,
+        batch.events,
+        batch.pool,
+        batch.tickets,
+        batch.outputs,
+        batch.slots,
+        batch.slot,
+        most,
+        time_ns(),
+    )
+    system.give_back(cursor)
+    return index, verdict
+
+
+def _carry_out(batch: Batch, index: int, verdict: int, longest: float) -> None:
+    slot = batch.slot
+    window = batch.windows[slot]
+    try:
+        if verdict == admission.NEEDS_READING:
+            batch.read(index)
+        elif verdict == admission.NEEDS_METRES:
+            batch.project()
+        elif verdict == admission.NEEDS_ROOM:
+            _make_room(batch, window, index)
+        elif verdict == admission.NEEDS_SEARCH:
+            _search(batch, window, index, longest)
+        elif verdict in (admission.LATE, admission.CONTROLS):
+            _edit(batch, window, index, longest)
+        else:
+            raise explain(verdict, window, batch.log.entry(index))
+    except Error as error:
+        # Any other is the store's, met while fetching a block, and says nothing about the event.
+        if error_type(error.code) is None:
+            raise
+        batch.refuse(index, error)
+        batch.move_on(index)
+    # A row that is given more room moves.
+    batch.slots["row"][slot] = window.address
+
+
+def _make_room(batch: Batch, window: Window, index: int) -> None:
+    *_, size, _, _, id_bytes = batch.events.item(index)
+    window.make_room(size + (id_bytes + 7) // 8, id_bytes > 0)
+    batch.resized.add(batch.slot)
+
+
+def _search(batch: Batch, window: Window, index: int, longest: float) -> None:
+    """Every control event comes here first, and may take any time at all."""
+    if window.is_tail or (longest < math.inf and batch.events["kind"][index] & CONTROL):
+        return batch.put_off_slot()
+    batch.resized.add(batch.slot)
+    try:
+        batch.tickets["seq"][index] = resends.search(window, batch.log, index, may_fetch=longest == math.inf)
+    except NotHeldError:
+        return batch.put_off_slot()
+    batch.tickets["searched"][index] = True
+
+
+def _edit(batch: Batch, window: Window, index: int, longest: float) -> None:
+    """Apply an admitted event that is late, or is a control event."""
+    log = batch.log
+    time, *_, kind, _, _ = batch.events.item(index)
+    if kind == RETRACT:
+        position = edits.position_to_retract(window, log.entry(index))
+        batch.events["time"][index] = window.log.time(position)
+        edits.retract(window, log.entry(index), position)
+    else:
+        if kind == RESET:
+            edits.open_segment(window, log.entry(index))
+        position = count_until(window.row, time)
+        if window.replay_seconds(position) > longest:
+            return batch.put_off_slot()
+        edits.insert(window, log, index, position, batch.outputs[index])
+    cursor = window.system.borrow_cursor(0, 0)
+    finish(
+        cursor, window.row, position, batch.events, batch.pool, batch.tickets, batch.outputs, index, time_ns()
+    )
+    window.system.give_back(cursor)
+    if kind == RETRACT:
+        resends.renew_ids(window)
+    if kind & (RESET | RETRACT):
+        resends.renew_clear_stamps(window)
+    batch.move_on(index)

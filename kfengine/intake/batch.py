@@ -1,0 +1,198 @@
+"""The unit of work: events for filters of one spec, and what became of each. One event is a batch of one."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kfengine.errors import Error
+from kfengine.geodesy import Point, along_geodesics, between_points
+from kfengine.intake.reader import read_event
+from kfengine.kernels.common.events import ACCEPTED, DUPLICATE, EVENT, NO_TIME, REFUSED, SLOT, TICKET, WAITING
+from kfengine.kernels.common.layout import NIS, OUTCOME, OUTLIER
+from kfengine.kernels.intake import fixes
+from kfengine.kernels.intake.changes import HEAD, write_changes
+from kfengine.kernels.intake.take import link, tally
+from kfengine.kernels.jit import Floats, Ints
+from kfengine.results import CovarianceForm, Details, Result, Run, check_form, listed
+from kfengine.spec.blueprint import Blueprint
+from kfengine.state.log import Log
+from kfengine.state.window import Window, optional
+
+_ONE_SLOT = np.empty(0, np.int64)
+_ADDRESS = attrgetter("address")
+
+
+class Batch:
+    """`kernels/common/events.py` describes the arrays. A reader fills them, and `address` then says whose.
+
+    `source` gives an event as it was sent. It is asked only for those that are not plain, valid readings.
+    """
+
+    windows: Sequence[Window]
+    slots: NDArray[Any]
+    outputs: Floats
+
+    def __init__(self, blueprint: Blueprint, count: int, words: int, source: Callable[[int], Any]) -> None:
+        self.blueprint, self.source = blueprint, source
+        self.events = np.empty(count, EVENT)
+        self.tickets = np.empty(count, TICKET)
+        self.pool = np.empty(words)
+        self.used = 0
+        self.measurements_only = False
+        self.errors: dict[int, Error] = {}
+        # The slot that is being worked on; those with events that were put off; and those whose windows may
+        # have changed in size.
+        self.slot = 0
+        self.put_off: list[int] = []
+        self.resized: set[int] = set()
+        self._projected = False
+
+    def __len__(self) -> int:
+        return len(self.events)
+
+    @property
+    def log(self) -> Log:
+        return Log(self.events, self.pool)
+
+    def address(self, windows: Sequence[Window], slots: Ints = _ONE_SLOT, full: bool = True) -> None:
+        """Each event is for the window at its slot. Unless `full`, outputs have only a covariance's diagonal."""
+        self.windows = windows
+        self.slots = np.empty(len(windows), SLOT)
+        self.outputs = np.empty((len(self.events), self.blueprint.outputs.width(full)))
+        link(slots, np.fromiter(map(_ADDRESS, windows), np.int64, len(windows)), self.tickets, self.slots)
+
+    def read(self, index: int) -> None:
+        """Give an event that is still unread to the general reader, which raises if it is wrong."""
+        event = read_event(self.blueprint, self.source(index), self.measurements_only)
+        self.events[index], words = event.packed(0, 0, self.used)
+        end = self.used + len(words) // 8
+        if end > len(self.pool):
+            self.pool = np.resize(self.pool, 2 * end)
+        self.pool[self.used : end] = np.frombuffer(words)
+        self.used = end
+        self.tickets["status"][index] = WAITING
+
+    def project(self) -> None:
+        """Give waiting fixes their metres: at first all of them, and after that the current slot's."""
+        slots = self.slots[self.slot : self.slot + 1 if self._projected else None]
+        self._projected = True
+        found, pairs = np.empty(len(self), np.int64), np.empty((4, len(self)))
+        count = fixes.gather_fixes(self.events, self.pool, self.tickets, slots, found, pairs)
+        bearings, distances = between_points(pairs[:, :count])
+        fixes.place_fixes(self.events, self.pool, self.tickets, found[:count], bearings, distances)
+
+    def refuse(self, index: int, error: Error) -> None:
+        self.tickets["status"][index] = REFUSED
+        self.errors[index] = error.with_traceback(None)
+
+    def move_on(self, index: int) -> None:
+        """From the current slot's next event, which is that one."""
+        self.slots["next"][self.slot] = self.tickets["next"][index]
+
+    def put_off_slot(self) -> None:
+        """Leave the rest of the current slot's events as they are."""
+        self.put_off.append(self.slot)
+        self.slot += 1
+
+    def refuse_rest(self, error: Error) -> None:
+        """Every event that has not been taken."""
+        for index in np.flatnonzero(~self.finished()).tolist():
+            self.refuse(index, error)
+
+    def finished(self) -> NDArray[np.bool_]:
+        """Which events have a result or a refusal."""
+        return np.asarray(self.tickets["status"] > WAITING)
+
+    def tally(self, rows: Ints) -> tuple[int, int, int, int]:
+        """How many of those events were applied, outliers and duplicates, and how many they had redone."""
+        return tally(self.tickets, self.outputs, rows)
+
+    def statuses(self, rows: Ints | slice) -> Ints:
+        """For events with a result: 0 for applied, 1 for an outlier and 2 for a duplicate."""
+        return np.where(self.tickets["status"][rows] == DUPLICATE, 2, self.outputs[rows, OUTCOME] == OUTLIER)
+
+    def nis(self, rows: Ints | slice) -> Floats:
+        return self.outputs[rows, NIS]
+
+    def changes(self) -> tuple[list[bytes], list[int]]:
+        """For each slot, the bytes that store what changed, and how many events were accepted."""
+        size = len(self.slots) * HEAD.itemsize + self.events.nbytes + 8 * self.used
+        out, (ends, counts) = np.empty(size, np.uint8), np.empty((2, len(self.slots)), np.int64)
+        write_changes(self.events, self.pool, self.tickets, self.slots, out, ends, counts)
+        data = out[: ends[-1]].tobytes()
+        return [data[start:end] for start, end in pairwise([0, *ends.tolist()])], counts.tolist()
+
+    def positions(self) -> Floats:
+        """Rows of each result's longitude, latitude and altitude, with NaN for what is not known."""
+        outputs = self.blueprint.outputs
+        out = np.empty((5, len(self)))
+        fixes.gather_positions(self.tickets, self.outputs, outputs.geodetic_columns, len(outputs.names), out)
+        along_geodesics(out[:4])
+        out[2] = out[4]
+        return out[:3]
+
+    def result(self, index: int) -> Result:
+        """Raises if the event was refused."""
+        if index in self.errors:
+            raise self.errors[index]
+        status, _, _, replayed, seq, newest, *origin = self.tickets.item(index)
+        *_, sensor, id_bytes = self.events.item(index)
+        id = self.log.entry(index).event.id if id_bytes else None
+        details = Details(self.blueprint.sizes[sensor], status == DUPLICATE, replayed, id)
+        outputs = self.blueprint.outputs
+        views = outputs.views(self.outputs[index])
+        return Result(outputs, views, seq, optional(newest) or 0, Point.without_nan(*origin), details)
+
+    def run(self, newest_before: int | None) -> Run:
+        """The results of one filter's events, as arrays. A refused one has the newest time before it."""
+        statuses, times = self.tickets["status"], self.tickets["newest"].copy()
+        others = dict.fromkeys(np.flatnonzero(statuses == DUPLICATE).tolist(), "duplicate")
+        for index in sorted(self.errors):
+            self.outputs[index] = np.nan
+            times[index] = times[index - 1] if index else newest_before or 0
+            others[index] = "refused"
+        times[times == NO_TIME] = 0
+        sizes = np.array(self.blueprint.sizes)[self.events["sensor"]]
+        return self.blueprint.outputs.to_run(self.outputs, times, sizes, others, self.errors)
+
+    def documents(self, form: CovarianceForm) -> list[dict[str, Any]]:
+        """Each event's result or refusal, with the keys that the service sends."""
+        check_form(form)
+        outputs, log, documents = self.blueprint.outputs, self.log, []
+        described, sizes, origins = [], [], []
+        columns = self.tickets.tolist(), self.events["sensor"].tolist(), self.events["id_bytes"].tolist()
+        for index, (ticket, sensor, id_bytes) in enumerate(zip(*columns, strict=True)):
+            status, _, _, replayed, seq, newest, *origin = ticket
+            if status == REFUSED:
+                documents.append(refusal(self.errors[index], self.source(index)))
+                continue
+            documents.append(
+                document := {"seq": seq, "status": "applied" if status == ACCEPTED else "duplicate"}
+            )
+            if optional(newest) is not None:
+                document["time"] = outputs.time(newest)
+                described.append(index)
+                sizes.append(self.blueprint.sizes[sensor])
+                origins.append(None if math.isnan(origin[0]) else Point.without_nan(*origin))
+            if replayed:
+                document["replayed"] = replayed
+            if id_bytes:
+                document["id"] = log.entry(index).event.id
+        outputs.describe(
+            self.outputs[described], [documents[index] for index in described], sizes, form, origins
+        )
+        return list(map(listed, documents))
+
+
+def refusal(error: Error, event: Any = None) -> dict[str, Any]:
+    """The result of a refused event, which is given as it was sent."""
+    document = {"status": "refused", "error": error.to_json()}
+    id = event.get("id") if isinstance(event, Mapping) else None
+    if isinstance(id, str) and len(id) <= 256:
+        document["id"] = str(id).encode(errors="backslashreplace").decode()
+    return document

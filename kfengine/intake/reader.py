@@ -1,0 +1,121 @@
+"""The general reader: any event, from what a client sent to what the kernels take, or else why it is wrong."""
+
+import math
+import reprlib
+from collections.abc import Mapping
+from typing import Any
+
+import orjson
+
+from kfengine.clock import to_nanoseconds
+from kfengine.errors import InvalidError, UnsupportedError
+from kfengine.geodesy import check_fix
+from kfengine.kernels.common.events import (
+    GEODETIC,
+    INPUT,
+    MEASUREMENT,
+    MODEL,
+    NO_TIME,
+    RESET,
+    RETRACT,
+    WITH_MATRIX,
+    WITH_STD,
+)
+from kfengine.limits import DEFAULT_LIMITS, Limits
+from kfengine.spec.augmentation import read_sensor_matrix
+from kfengine.spec.blueprint import Blueprint
+from kfengine.spec.fields import suggest, validate
+from kfengine.spec.matrices import check_std, read_covariance, read_list
+from kfengine.spec.schema import InputEvent, MeasurementEvent, ModelEvent, ResetEvent, RetractEvent
+from kfengine.spec.sizes import check_sizes
+from kfengine.state.log import Event, own_noise
+
+_SCHEMAS: dict[str, type[MeasurementEvent | InputEvent | ModelEvent | ResetEvent | RetractEvent]] = {
+    "measurement": MeasurementEvent,
+    "input": InputEvent,
+    "model": ModelEvent,
+    "reset": ResetEvent,
+    "retract": RetractEvent,
+}
+
+
+def _limits(blueprint: Blueprint) -> Limits:
+    """No event for this spec can be larger, since no model event can change its shape."""
+    size = max(blueprint.system.model.matrices.shape[1], DEFAULT_LIMITS.states)
+    return Limits(size, max(len(blueprint.sizes), DEFAULT_LIMITS.sensors), size)
+
+
+def read_event(blueprint: Blueprint, raw: Any, measurements_only: bool = False) -> Event:
+    if not isinstance(raw, Mapping):
+        raise InvalidError(
+            f'An event is an object such as {{"time": 1, "value": 2}}, not {reprlib.repr(raw)}.'
+        )
+    name = raw.get("type", "measurement")
+    if not isinstance(name, str) or name not in _SCHEMAS:
+        shown = reprlib.repr(name)
+        raise InvalidError(f"type cannot be {shown}. {suggest(shown, _SCHEMAS)}", "type")
+    if measurements_only and name != "measurement":
+        raise InvalidError(f"Only measurements are taken here. Send this {name} event to events.", "type")
+    check_sizes(raw, _limits(blueprint))
+    parsed = validate(_SCHEMAS[name], dict(raw))
+    if isinstance(parsed, RetractEvent):
+        return Event(NO_TIME, RETRACT, 0, [], parsed.id, _document(parsed))
+    stamp = NO_TIME if parsed.time is None else to_nanoseconds(parsed.time, blueprint.unit)
+    if isinstance(parsed, ResetEvent):
+        return Event(stamp, RESET, 0, [], parsed.id, _document(parsed))
+    if isinstance(parsed, ModelEvent):
+        for sensor in parsed.sensors or ():
+            blueprint.sensor(sensor, f"sensors.{sensor}")
+        return Event(stamp, MODEL, 0, [], parsed.id, _document(parsed))
+    if isinstance(parsed, InputEvent):
+        return Event(stamp, INPUT, 0, _input(blueprint, parsed), parsed.id)
+    return _measurement(blueprint, parsed, stamp)
+
+
+def _input(blueprint: Blueprint, event: InputEvent) -> list[float]:
+    values, wanted = event.value if isinstance(event.value, list) else [event.value], blueprint.system.inputs
+    if len(values) != wanted:
+        remedy = "Send one for each." if wanted else "Give it an input_gain, or inputs."
+        raise InvalidError(f"The model takes {wanted} inputs but got {len(values)}. {remedy}", "value")
+    return values
+
+
+def _measurement(blueprint: Blueprint, event: MeasurementEvent, stamp: int) -> Event:
+    sensor, system, kind = blueprint.sensor(event.sensor), blueprint.system, 0
+    values = [None] * sensor.size if event.value is None else event.value
+    values = values if isinstance(values, list) else [values]
+    if len(values) != sensor.size:
+        raise InvalidError(
+            f"sensors.{sensor.name} takes {sensor.size} value{'s' * (sensor.size > 1)} "
+            f"but got {len(values)}. Send null for a missing one.",
+            "value",
+        )
+    numbers = [math.nan if value is None else value for value in values]
+    for key in ("std", "covariance", "matrix"):
+        if sensor.continuous and getattr(event, key) is not None:
+            detail = f"A continuous sensor takes no {key} with a reading. Change it with a model event."
+            raise UnsupportedError(detail, key)
+    if event.std is not None:
+        kind |= WITH_STD
+        numbers += check_std(read_list(event.std, "std", sensor.size), "std")
+    if event.covariance is not None:
+        R = read_covariance(event.covariance, "covariance", sensor.size, definite=True)
+        flag, noise = own_noise(R.numbers)
+        kind |= flag
+        numbers += noise
+    if event.matrix is not None:
+        if sensor.geodetic:
+            raise UnsupportedError("A geodetic sensor takes no matrix with a reading. Remove it.", "matrix")
+        kind |= WITH_MATRIX
+        H = read_sensor_matrix(event.matrix, "matrix", sensor, system.own_states, len(system.states))
+        numbers += H.numbers.ravel().tolist()
+    if sensor.geodetic:
+        check_fix(numbers)
+        kind |= GEODETIC
+        numbers += numbers[: sensor.size]
+    return Event(stamp, kind | MEASUREMENT, sensor.index, numbers, event.id)
+
+
+def _document(event: ModelEvent | ResetEvent | RetractEvent) -> str:
+    keys = event.model_dump(exclude_none=True, exclude={"type", "time", "id"})
+    return orjson.dumps(keys, option=orjson.OPT_SORT_KEYS).decode()

@@ -1,0 +1,62 @@
+"""The words for each verdict that refuses an event."""
+
+from kfengine.errors import Error, IdConflictError, InvalidError, OffGridError, TimeJumpError, TooLateError
+from kfengine.kernels.intake import admission
+from kfengine.spec.blueprint import Blueprint
+from kfengine.state.log import Entry
+from kfengine.state.propagation import failure
+from kfengine.state.window import Window
+
+
+def explain(verdict: int, window: Window, entry: Entry) -> Error:
+    blueprint, row, time = window.blueprint, window.row, entry.time
+    shown = blueprint.outputs.time
+    match verdict:
+        case admission.ID_CONFLICT:
+            return IdConflictError(
+                f"id {entry.event.id!r} belongs to an event with other content. Use a new id.", "id"
+            )
+        case admission.CLOCK_UNRELATED:
+            return InvalidError(
+                f"time is required, since this filter began at {shown(row.anchor)}, "
+                "over a year from the server's clock.",
+                "time",
+            )
+        case admission.OFF_GRID:
+            return off_grid(blueprint, admission.snap(blueprint.rules, time, row.anchor)[1])
+        case admission.BEFORE_START:
+            reset = window.start.segment > 0
+            what, remedy = (
+                ("the reset", "Reset to an earlier time") if reset else ("initial.time", "Start earlier")
+            )
+            return TooLateError(f"time {shown(time)} is before {what}, {shown(row.start)}. {remedy}.", "time")
+        case admission.BEHIND_WINDOW:
+            return TooLateError(
+                f"time {shown(time)} is behind the window of {blueprint.spec.rewind} events, which opens after "
+                f"{shown(window.log.time(window.first_in_window - 1))}. "
+                "A larger rewind in the spec takes later events.",
+                "time",
+            )
+        case admission.JUMP:
+            reason = (
+                "more than max_gap"
+                if blueprint.spec.max_gap
+                else "and over a day ahead of the server's clock"
+            )
+            return TimeJumpError(
+                f"time {shown(time)} is {(time - row.newest) / 1e9:g} s past the newest event, {reason}. "
+                "If the jump is real, the next event with a later time confirms it; then resend this one.",
+                "time",
+            )
+        case admission.NO_ORIGIN:
+            detail = "The first fix sets the origin, so it needs a latitude and a longitude."
+            return InvalidError(f"{detail} Or give the spec an origin.", "value")
+    return failure(verdict - admission.FAILED, window.system, window.newest, time, window.start.time or 0)
+
+
+def off_grid(blueprint: Blueprint, off: int) -> OffGridError:
+    return OffGridError(
+        f"time is {off / blueprint.rules.top:.3g} of a step off the model's {blueprint.system.step:g} s "
+        "grid. Send a time on the grid, or raise model.grid_tolerance.",
+        "time",
+    )

@@ -1,0 +1,173 @@
+"""The rules of admission. Every event, by whatever route it comes, is judged here and nowhere else.
+
+`judge` asks these questions in order, and the first that decides gives the verdict.
+
+1. Is it a resend? An event that equals a stored one in every key is a duplicate.
+2. Does its id belong to another event in the window? Then it is refused.
+3. Is it a reset or a retraction? Those take no place in time, so nothing more is asked.
+4. When did it happen? With no time it takes the clock, and a discrete model moves it onto the grid.
+5. Is it before the newest? Then it is late, or too late if it is before the start or behind the window.
+6. Does it leap ahead? Then it is refused, unless the event just before was refused so and this one is later.
+
+The row may hold too little to answer the first two. The verdict is then NEEDS_SEARCH: the caller looks through
+the filter's past, writes what it found on the ticket, and asks again.
+"""
+
+import numpy as np
+
+from kfengine.kernels.common.events import CONTROL, GEODETIC, NO_TIME, RESET, RETRACT, Item
+from kfengine.kernels.intake.fixes import adopt_origin, can_locate
+from kfengine.kernels.intake.identity import id_hash, may_know_id, same_event, same_id
+from kfengine.kernels.intake.row import Row, count_until
+from kfengine.kernels.intake.rules import Rules
+from kfengine.kernels.intake.stamps import DAY, YEAR, after
+from kfengine.kernels.jit import Floats, entry, inlined, kernel
+
+# The event is admitted: after the newest, before it, or as a control event.
+NEXT, LATE, CONTROLS = range(3)
+RESENT = 3
+# It is refused.
+ID_CONFLICT, CLOCK_UNRELATED, OFF_GRID, BEFORE_START, BEHIND_WINDOW, JUMP, NO_ORIGIN = range(4, 11)
+# It cannot be judged or applied until the caller has done something.
+NEEDS_SEARCH, NEEDS_READING, NEEDS_METRES, NEEDS_ROOM, NEEDS_CURSOR = range(11, 16)
+# The step failed. Its status is added.
+FAILED = 32
+
+
+@entry
+def window_start(rules: Rules, row: Row) -> int:
+    """The position of the oldest event that is still in the window."""
+    return max(row.settled, row.length - rules.rewind)
+
+
+@kernel
+def _original(rules: Rules, row: Row, event: Item, pool: Floats) -> int:
+    """The seq of an equal event in the row, or zero. Resends are mostly recent, so the newest comes first."""
+    position, earliest = row.length, NO_TIME
+    if event.stamp != NO_TIME:
+        position = count_until(row, after(event.stamp, rules.slack))
+        earliest = -after(-event.stamp, rules.slack)
+    while position > 0 and row.events[position - 1].time >= earliest:
+        position -= 1
+        if same_event(row.events[position], row.pool, event, pool):
+            return int(row.events[position].seq)
+    return 0
+
+
+@kernel
+def _id_is_taken(rules: Rules, row: Row, event: Item, pool: Floats) -> bool:
+    position, start = row.length - 1, window_start(rules, row)
+    while position >= start and not same_id(row.events[position], row.pool, event, pool):
+        position -= 1
+    return position >= start
+
+
+@inlined
+def _check_identity(rules: Rules, row: Row, event: Item, pool: Floats, ticket: Item) -> int:
+    """Questions 1 and 2. NEXT means that the event is new."""
+    timed = event.stamp != NO_TIME
+    id_seen = event.id_bytes != 0 and may_know_id(row, id_hash(event, pool))
+    if ticket.seq == 0 and (timed or id_seen):
+        ticket.seq = _original(rules, row, event, pool)
+    if ticket.seq != 0:
+        return RESENT
+    if timed:
+        may_be_old = not row.clear_from < event.stamp < row.clear_until
+    else:
+        may_be_old = event.id_bytes != 0 and not row.knows_untimed
+    if (id_seen or may_be_old) and not ticket.searched:
+        return NEEDS_SEARCH
+    return ID_CONFLICT if id_seen and _id_is_taken(rules, row, event, pool) else NEXT
+
+
+@kernel
+def _times_modulo(a: int, b: int, modulus: int) -> int:
+    """a b mod modulus, for a < modulus, where the product would overflow."""
+    product = 0
+    while b:
+        if b & 1:
+            product = product + a if product < modulus - a else product - (modulus - a)
+        a = a + a if a < modulus - a else a - (modulus - a)
+        b >>= 1
+    return product
+
+
+@entry
+def snap(rules: Rules, time: int, anchor: int) -> tuple[int, int]:
+    """The nearest time on a discrete model's grid, and how far off `time` is, times `bottom`."""
+    top, bottom = rules.top, rules.bottom
+    past = _times_modulo((time % top - anchor % top) % top, bottom, top)
+    off = past if past < top - past else past - top
+    shift = (bottom - 2 * off) // (2 * bottom)
+    return after(time, shift) if shift >= 0 else -after(-time, -shift), abs(off)
+
+
+@inlined
+def _is_past(time: int, earlier: int, span: int) -> bool:
+    """Whether `time` is more than `span` after `earlier`. Unsigned, since the gap may exceed 292 years."""
+    return time > earlier and bool(np.uint64(time) - np.uint64(earlier) > np.uint64(span))
+
+
+@inlined
+def _set_time(rules: Rules, row: Row, event: Item, clock: int) -> int:
+    """Question 4."""
+    event.time = clock if event.stamp == NO_TIME else event.stamp
+    if event.kind & (RESET | RETRACT) or row.anchor == NO_TIME:
+        return NEXT
+    if event.stamp == NO_TIME and _is_past(max(clock, row.anchor), min(clock, row.anchor), YEAR):
+        return CLOCK_UNRELATED
+    if rules.top:
+        snapped, off = snap(rules, event.time, row.anchor)
+        if off > rules.tolerance:
+            return OFF_GRID
+        event.time = snapped
+    return NEXT
+
+
+@inlined
+def _check_order(rules: Rules, row: Row, time: int, clock: int) -> int:
+    """Questions 5 and 6."""
+    if row.newest == NO_TIME:
+        return NEXT
+    if time < row.newest:
+        if time < row.start:
+            return BEFORE_START
+        if row.is_tail and time <= row.before:
+            return NEEDS_SEARCH
+        start = window_start(rules, row)
+        return BEHIND_WINDOW if start and time <= row.events[start - 1].time else LATE
+    if rules.max_gap:
+        leaps = _is_past(time, row.newest, rules.max_gap)
+    else:
+        leaps = _is_past(time, row.newest, DAY) and row.newest <= clock and _is_past(time, clock, DAY)
+    confirmed = row.refused_jump != NO_TIME and row.refused_jump < time
+    return JUMP if leaps and not confirmed else NEXT
+
+
+@inlined
+def judge(rules: Rules, row: Row, event: Item, pool: Floats, ticket: Item, clock: int) -> int:
+    """The verdict on an event, whose `time` is set. The row is not changed."""
+    verdict = _check_identity(rules, row, event, pool, ticket)
+    if verdict == NEXT:
+        verdict = _set_time(rules, row, event, clock)
+    if verdict == NEXT and not event.kind & (RESET | RETRACT):
+        verdict = _check_order(rules, row, event.time, clock)
+    if verdict <= LATE and event.kind & GEODETIC and not can_locate(row, event, pool):
+        return NO_ORIGIN
+    return CONTROLS if verdict <= LATE and event.kind & CONTROL else verdict
+
+
+@inlined
+def note_verdict(row: Row, event: Item, verdict: int) -> None:
+    """A jump is remembered until the next event has been judged, whatever becomes of that."""
+    row.refused_jump = event.time if verdict == JUMP else NO_TIME
+
+
+@kernel
+def count_in(row: Row, event: Item, pool: Floats) -> None:
+    """What an accepted event changes, apart from the states and the row's events."""
+    row.seq += 1
+    if row.anchor == NO_TIME and event.kind != RETRACT:
+        row.anchor = event.time
+    if event.kind & GEODETIC:
+        adopt_origin(row, event, pool)

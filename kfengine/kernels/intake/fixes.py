@@ -1,0 +1,130 @@
+"""Fixes, on both sides of the projection. pyproj turns whole columns into bearings and distances, and back."""
+
+import math
+
+from kfengine.kernels.common.events import (
+    ACCEPTED,
+    DUPLICATE,
+    GEODETIC,
+    NO_TIME,
+    WAITING,
+    Events,
+    Item,
+    Slots,
+    Tickets,
+)
+from kfengine.kernels.common.memory import to_bits
+from kfengine.kernels.intake.identity import fix_size
+from kfengine.kernels.intake.row import Row, row_at
+from kfengine.kernels.jit import Floats, Indices, Matrix, Vector, entry, inlined, kernel
+
+_RADIANS, _DEGREES = math.pi / 180.0, 180.0 / math.pi
+
+
+@inlined
+def _degrees_at(event: Item) -> int:
+    """Where a fix's latitude is in the pool. Its longitude and altitude follow."""
+    return int(event.offset + event.size - fix_size(event))
+
+
+@kernel
+def can_locate(row: Row, event: Item, pool: Floats) -> bool:
+    """False for an altitude alone, before there is an origin."""
+    at = _degrees_at(event)
+    altitude_alone = math.isnan(pool[at]) and fix_size(event) == 3 and not math.isnan(pool[at + 2])
+    return not (altitude_alone and math.isnan(row.latitude))
+
+
+@kernel
+def adopt_origin(row: Row, event: Item, pool: Floats) -> None:
+    """The first fix to be accepted is the origin."""
+    at = _degrees_at(event)
+    if math.isnan(row.latitude) and not math.isnan(pool[at]):
+        row.latitude = pool[at]
+        row.longitude = pool[at + 1]
+        row.altitude = pool[at + 2] if fix_size(event) == 3 else math.nan
+
+
+@inlined
+def note_origin(row: Row, ticket: Item) -> None:
+    ticket.latitude = row.latitude
+    ticket.longitude = row.longitude
+    ticket.altitude = row.altitude
+
+
+@kernel
+def has_metres(row: Row, event: Item, pool: Floats, ticket: Item) -> bool:
+    """Whether a fix's metres count from the row's origin. Before there is one, they are made zero."""
+    if math.isnan(row.latitude):
+        for i in range(fix_size(event)):
+            pool[event.offset + i] = math.nan if math.isnan(pool[_degrees_at(event) + i]) else 0.0
+        return True
+    same_height = to_bits(ticket.altitude) == to_bits(row.altitude)
+    return bool(ticket.latitude == row.latitude and ticket.longitude == row.longitude and same_height)
+
+
+@entry
+def gather_fixes(
+    events: Events, pool: Vector, tickets: Tickets, slots: Slots, found: Indices, pairs: Matrix
+) -> int:
+    """List the waiting fixes that lack their metres, and return their count.
+
+    The rows of `pairs` get the origin's longitude and latitude, and then the fix's.
+    """
+    count = 0
+    for slot in range(len(slots)):
+        row, index = row_at(slots[slot].row), int(slots[slot].next)
+        while index >= 0:
+            event, ticket = events[index], tickets[index]
+            if (
+                ticket.status == WAITING
+                and event.kind & GEODETIC
+                and not has_metres(row, event, pool, ticket)
+            ):
+                note_origin(row, ticket)
+                pairs[0, count], pairs[1, count] = row.longitude, row.latitude
+                pairs[2, count], pairs[3, count] = pool[_degrees_at(event) + 1], pool[_degrees_at(event)]
+                found[count] = index
+                count += 1
+            index = int(ticket.next)
+    return count
+
+
+@entry
+def place_fixes(
+    events: Events, pool: Vector, tickets: Tickets, found: Indices, bearings: Vector, distances: Vector
+) -> None:
+    """Give those fixes their metres."""
+    for k in range(len(found)):
+        event, base = events[found[k]], tickets[found[k]].altitude
+        pool[event.offset] = distances[k] * math.sin(bearings[k] * _RADIANS)
+        pool[event.offset + 1] = distances[k] * math.cos(bearings[k] * _RADIANS)
+        if fix_size(event) == 3:
+            pool[event.offset + 2] = pool[_degrees_at(event) + 2] - (0.0 if math.isnan(base) else base)
+
+
+@entry
+def polar(east: float, north: float) -> tuple[float, float]:
+    """The bearing in degrees, and the distance."""
+    return math.atan2(east, north) * _DEGREES, math.hypot(east, north)
+
+
+@entry
+def gather_positions(tickets: Tickets, outputs: Matrix, columns: Indices, n: int, out: Matrix) -> None:
+    """The rows of `out` get each result's origin (longitude, latitude), bearing, distance and altitude.
+
+    `columns` says where the east, north and perhaps up states are in an output. Each one's flag is n further
+    on. NaN marks what is not known.
+    """
+    for index in range(len(tickets)):
+        ticket, output = tickets[index], outputs[index]
+        for i in range(5):
+            out[i, index] = math.nan
+        if ticket.status != ACCEPTED and ticket.status != DUPLICATE:
+            continue
+        if ticket.newest == NO_TIME or output[columns[0] + n] or output[columns[1] + n]:
+            continue
+        out[0, index], out[1, index] = ticket.longitude, ticket.latitude
+        out[2, index], out[3, index] = polar(output[columns[0]], output[columns[1]])
+        if len(columns) == 3 and not output[columns[2] + n]:
+            out[4, index] = output[columns[2]] + (0.0 if math.isnan(ticket.altitude) else ticket.altitude)

@@ -1,0 +1,266 @@
+"""Taking a batch's events into their filters' rows."""
+
+import math
+
+from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.events import (
+    ACCEPTED,
+    CONTROL,
+    DUPLICATE,
+    GEODETIC,
+    NO_TIME,
+    RETRACT,
+    UNREAD,
+    Events,
+    Item,
+    Slots,
+    Tickets,
+    words_of,
+)
+from kfengine.kernels.common.layout import (
+    ANY_UNDETERMINED,
+    APPLIED,
+    LOG_LIKELIHOOD,
+    NIS,
+    OK,
+    OUTCOME,
+    OUTLIER,
+)
+from kfengine.kernels.common.memory import address_of, move
+from kfengine.kernels.intake.admission import (
+    FAILED,
+    NEEDS_CURSOR,
+    NEEDS_METRES,
+    NEEDS_READING,
+    NEEDS_ROOM,
+    NEEDS_SEARCH,
+    NEXT,
+    RESENT,
+    count_in,
+    judge,
+    note_verdict,
+)
+from kfengine.kernels.intake.fixes import has_metres, note_origin
+from kfengine.kernels.intake.identity import note_id
+from kfengine.kernels.intake.readings import begin_reading, complete_reading
+from kfengine.kernels.intake.replay import enter, mark
+from kfengine.kernels.intake.row import Row, has_room, put, row_at, slide
+from kfengine.kernels.intake.rules import COMPONENTS, Rules
+from kfengine.kernels.intake.stamps import from_float
+from kfengine.kernels.jit import Floats, Indices, Matrix, Vector, entry, inlined, kernel, long_entry
+from kfengine.kernels.linear.report import report
+from kfengine.kernels.linear.run import step
+from kfengine.kernels.linear.state import save_state
+from kfengine.kernels.structs import Struct
+
+
+@entry
+def link(which: Indices, rows: Indices, tickets: Tickets, slots: Slots) -> None:
+    """Chain each filter's events together, in order. `which` has each event's slot, and `rows` each slot's row."""
+    for slot in range(len(slots)):
+        slots[slot].row = rows[slot]
+        slots[slot].first = slots[slot].next = -1
+        slots[slot].jump = row_at(rows[slot]).refused_jump
+    for index in range(len(tickets) - 1, -1, -1):
+        own = slots[which[index] if len(which) else 0]
+        tickets[index].next = own.first
+        own.first = own.next = index
+
+
+@kernel
+def _describe(c: Cursor, row: Row, output: Floats) -> None:
+    """Put the estimate in an output. One that has no room for the covariance gets its diagonal."""
+    n, brief = c.n, len(c.unreported)
+    if row.newest == NO_TIME:
+        for i in range(len(output)):
+            output[i] = math.nan
+    elif len(output) == len(c.output):
+        report(c, output)
+    else:
+        report(c, c.output)
+        output[ANY_UNDETERMINED] = c.output[ANY_UNDETERMINED]
+        for i in range(brief, brief + 2 * n):
+            output[i] = c.output[i]
+        for i in range(n):
+            output[brief + 2 * n + i] = c.output[brief + 2 * n + i * (n + 1)]
+
+
+@kernel
+def _accept(row: Row, position: int, event: Item, pool: Floats, clock: int) -> None:
+    """The event is in the row at `position`, or was a retraction of the one there."""
+    count_in(row, event, pool)
+    if event.id_bytes and event.kind != RETRACT:
+        note_id(row, position)
+    newest = row.events[row.length - 1].time if row.length else row.before
+    if newest != row.newest:
+        row.newest = newest
+        row.arrived = clock / 1e9
+
+
+@kernel
+def _answer(c: Cursor, row: Row, ticket: Item, status: int, output: Floats) -> None:
+    ticket.status = status
+    ticket.newest = row.newest
+    note_origin(row, ticket)
+    _describe(c, row, output)
+
+
+@inlined
+def _unsurprised(output: Floats) -> None:
+    output[NIS], output[LOG_LIKELIHOOD], output[OUTCOME] = math.nan, math.nan, APPLIED
+
+
+@kernel
+def _take_one(
+    c: Cursor, rules: Rules, row: Row, event: Item, pool: Floats, ticket: Item, output: Floats, clock: int
+) -> int:
+    """Finish an event that is next in order, or is a resend. For any other, return its verdict or its need."""
+    if ticket.status == UNREAD:
+        return NEEDS_READING
+    if row.is_tail and not has_room(row, words_of(event), False):
+        slide(row, rules.slack)
+    if not has_room(row, words_of(event), event.id_bytes != 0):
+        return NEEDS_ROOM
+    if event.kind & CONTROL and (row.is_tail or not ticket.searched):
+        return NEEDS_SEARCH
+    if event.kind & GEODETIC and not has_metres(row, event, pool, ticket):
+        return NEEDS_METRES
+    verdict = judge(rules, row, event, pool, ticket, clock)
+    if verdict == NEEDS_SEARCH:
+        return verdict
+    event.seq = row.seq + 1
+    note_verdict(row, event, verdict)
+    if verdict == RESENT:
+        _unsurprised(output)
+        _answer(c, row, ticket, DUPLICATE, output)
+        return NEXT
+    if verdict != NEXT:
+        return verdict
+    mark(c, row, row.mark_count - 1, row.length)
+    now = event.time if row.newest == NO_TIME else row.newest
+    status = step(c, now, event.time, event.kind, event.sensor, pool[event.offset :], output)
+    if status != OK:
+        return FAILED + status
+    ticket.seq = event.seq
+    put(row, row.length, event, pool)
+    _accept(row, row.length - 1, event, pool, clock)
+    _answer(c, row, ticket, ACCEPTED, output)
+    return NEXT
+
+
+@long_entry
+def take(
+    c: Cursor,
+    rules: Rules,
+    events: Events,
+    pool: Vector,
+    tickets: Tickets,
+    outputs: Matrix,
+    slots: Slots,
+    slot: int,
+    most: int,
+    clock: int,
+) -> tuple[int, int, int]:
+    """Take up to `most` events, a filter at a time from `slot` on, until one needs the caller.
+
+    Returns that event's slot, its index and its verdict, which is NEXT if only the count ran out. At the
+    batch's end, the slot is past the last.
+    """
+    while slot < len(slots):
+        own, verdict = slots[slot], NEXT
+        row = row_at(own.row)
+        if own.next >= 0 and row.system != c.system:
+            return slot, int(own.next), NEEDS_CURSOR
+        enter(c, row, row.state)
+        while own.next >= 0 and most > 0:
+            verdict = _take_one(
+                c, rules, row, events[own.next], pool, tickets[own.next], outputs[own.next], clock
+            )
+            if verdict != NEXT:
+                break
+            own.next = tickets[own.next].next
+            most -= 1
+        save_state(c, row.state)
+        if own.next >= 0:
+            return slot, int(own.next), verdict
+        slot += 1
+    return slot, -1, NEXT
+
+
+@entry
+def finish(
+    c: Cursor,
+    row: Row,
+    position: int,
+    events: Events,
+    pool: Vector,
+    tickets: Tickets,
+    outputs: Matrix,
+    index: int,
+    clock: int,
+) -> None:
+    """Accept and answer an event that the caller has put in its place, and replayed from."""
+    event, ticket = events[index], tickets[index]
+    _accept(row, position, event, pool, clock)
+    ticket.seq = row.seq
+    ticket.replayed = row.length - position - (event.kind != RETRACT)
+    if event.kind == RETRACT:
+        _unsurprised(outputs[index])
+    enter(c, row, row.state)
+    _answer(c, row, ticket, ACCEPTED, outputs[index])
+
+
+@entry
+def tally(tickets: Tickets, outputs: Matrix, rows: Indices) -> tuple[int, int, int, int]:
+    """How many of those events were applied, outliers and duplicates, and how many they had redone."""
+    applied, outliers, duplicates, replayed = 0, 0, 0, 0
+    for row in rows:
+        if tickets[row].status == ACCEPTED:
+            outliers += outputs[row, OUTCOME] == OUTLIER
+            applied += outputs[row, OUTCOME] != OUTLIER
+            replayed += tickets[row].replayed
+        duplicates += tickets[row].status == DUPLICATE
+    return applied, outliers, duplicates, replayed
+
+
+class Single(Struct):
+    """Room for a batch of one reading."""
+
+    __slots__ = ()
+
+    events: Events
+    tickets: Tickets
+    pool: Vector
+
+
+@long_entry
+def take_reading(
+    c: Cursor,
+    rules: Rules,
+    row: Row,
+    single: Single,
+    time: float,
+    sensor: int,
+    value: Vector,
+    output: Vector,
+    clock: int,
+) -> tuple[int, int]:
+    """`take` for one reading, without a batch. Returns its seq and its time.
+
+    Unless it is simply accepted, the seq is zero and nothing has changed.
+    """
+    event, ticket, pool = single.events[0], single.tickets[0], single.pool
+    begin_reading(event, ticket, 0, sensor, len(value))
+    event.stamp = from_float(time, rules.scale)
+    if row.system != c.system or event.stamp == NO_TIME or len(value) != rules.sensors[sensor, COMPONENTS]:
+        return 0, 0
+    move(address_of(value), address_of(pool), 8 * len(value))
+    complete_reading(rules, event, pool, ticket, 0, 0, 0)
+    jump = row.refused_jump
+    enter(c, row, row.state)
+    _take_one(c, rules, row, event, pool, ticket, output, clock)
+    if ticket.status != ACCEPTED:
+        row.refused_jump = jump
+        return 0, 0
+    save_state(c, row.state)
+    return int(ticket.seq), int(ticket.newest)

@@ -1,0 +1,64 @@
+"""The kernels' flat state: building it from a prior, and taking it apart."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kfengine.errors import InvalidError
+from kfengine.kernels.common.cursor import head_length
+from kfengine.kernels.jit import Floats
+from kfengine.kernels.linear.state import upper_factor
+from kfengine.spec.matrices import read_covariance
+from kfengine.spec.system import System
+
+
+class Belief(NamedTuple):
+    """Views of a flat state. `head` is the diffuse rank, x, u, the held readings and the runs of outliers."""
+
+    head: Floats
+    x: Floats
+    u: Floats
+    U: Floats
+    D: Floats
+
+
+def blank(system: System) -> Floats:
+    """Every state is known to be zero."""
+    return np.zeros(head_length(system.model) + 2 * len(system.states) ** 2)
+
+
+def parts(system: System, state: Floats) -> Belief:
+    n, head = len(system.states), state[: head_length(system.model)]
+    U, D = state[len(head) :].reshape(2, n, n)
+    return Belief(head, head[1 : 1 + n], head[1 + n : 1 + n + system.inputs], U, D)
+
+
+def prior(system: System, mean: Any, covariance: Any, prefix: str) -> Floats:
+    """The state for the model's own `mean` and `covariance`, or with None for a diffuse start."""
+    own, state = system.own_states, blank(system)
+    belief, P = parts(system, state), np.diag([0.0] * own + system.added_variances)
+    if mean is not None:
+        mean, field = np.atleast_1d(mean), f"{prefix}state"
+        if len(mean) != own:
+            names = ", ".join(system.states[:own])
+            raise InvalidError(f"{field} takes {own} values ({names}) but got {len(mean)}.", field)
+        if np.abs(mean).max() > 1e290:
+            raise InvalidError(f"{field} has a value past 1e290. Use larger units.", field)
+        belief.x[:own], P[:own, :own] = mean, read_covariance(covariance, f"{prefix}covariance", own).numbers
+    elif system.stationary is not None:
+        P[:own, :own] = system.stationary
+    else:
+        belief.head[0], belief.D[:own, :own] = own, np.eye(own)
+    n = len(P)
+    upper_factor(P, belief.U, np.zeros((n, n)), np.zeros(n), np.zeros(n), np.zeros(n, np.int64))
+    return state
+
+
+def check_start(system: System, timed: bool, informed: bool, field: str = "initial") -> None:
+    """Refuse a system that cannot run from a start that lacks a time, or a prior."""
+    if system.nonlinear and not informed:
+        detail = "a nonlinear filter cannot start from nothing. Give a state and a covariance, however rough."
+        raise InvalidError(f"{field} is required, since {detail}", field)
+    if system.needs_time and not timed:
+        detail = f"initial.time is required, since {system.needs_time} depends on t, the seconds since then."
+        raise InvalidError(detail, "initial.time")

@@ -1,0 +1,60 @@
+"""Making a filter's row, and choosing its size. `kernels/intake/row.py` says what is in one."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+from kfengine.kernels.intake.row import HASHES_AT_ONCE, Row
+
+# The fewest events and ids that a row has room for. A tail of this size reaches at least four events back.
+FEWEST_EVENTS, FEWEST_IDS = 8, 32
+
+
+class Room(NamedTuple):
+    """The size of a row: its state's doubles, and how many events, doubles of theirs, and ids it can hold."""
+
+    state: int
+    events: int
+    words: int
+    ids: int
+
+    @classmethod
+    def of(cls, row: Row) -> "Room":
+        return cls(*(row.length_of(name) for name in ("state", "events", "pool", "ids")))
+
+    @property
+    def nbytes(self) -> int:
+        return _layout(self)[1]
+
+    def for_events(self, count: int) -> "Room":
+        """With as many doubles for each event as now."""
+        return Room(self.state, count, -(-self.words // self.events) * count, self.ids)
+
+    def for_ids(self, count: int) -> "Room":
+        return Room(self.state, self.events, self.words, -(-count // HASHES_AT_ONCE) * HASHES_AT_ONCE)
+
+
+@lru_cache(1024)
+def _layout(room: Room) -> tuple[bytes, int]:
+    """A blank row's header, and the whole row's length."""
+    # Marks are further apart where they are larger. Two must fit in a tail.
+    usual = 8 if room.state < 64 else 16 if room.state < 128 else 32 if room.state < 512 else 64
+    stride = min(usual, room.events // 2)
+    marks = -(-room.events // stride)
+    shapes = {
+        "state": (room.state,),
+        "marked": (marks,),
+        "marks": (marks, room.state),
+        "events": (room.events,),
+        "pool": (room.words,),
+        "ids": (room.ids,),
+    }
+    header, length = Row.plan(shapes)
+    header.fill(stride=stride)
+    return bytes(header), length
+
+
+def blank_row(room: Room) -> Row:
+    header, length = _layout(room)
+    row = Row(length)
+    row[: len(header)] = header
+    return row

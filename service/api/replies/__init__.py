@@ -1,0 +1,1 @@
+"""The family of kernels that writes results as JSON."""

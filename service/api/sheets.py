@@ -1,0 +1,149 @@
+"""Results as JSON: a batch's all at once, or a few at a time where they would take too much memory."""
+
+import asyncio
+from collections.abc import AsyncIterator, Sequence
+from functools import lru_cache
+from itertools import accumulate, groupby, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+
+from kfengine import Error
+from kfengine.engine import SCALES, Batch, CovarianceForm, Ints, refusal
+
+from .replies import text
+from .wire import encode
+
+# Bytes that take a few milliseconds to write.
+PIECE_BYTES = 2**20
+_FORMS = {"none": text.NO_COVARIANCE, "diagonal": text.DIAGONAL, "full": text.FULL}
+_NO_POSITIONS = np.empty((0, 1))
+_ENDING = b"," + bytes(text.MARGIN)
+
+
+class _Layout(NamedTuple):
+    """The kernel's shape, how many numbers a result has, and the most bytes it takes without its id or session."""
+
+    shape: text.Shape
+    numbers: int
+    most_bytes: int
+
+
+@lru_cache(256)
+def _layout(
+    states: tuple[str, ...], sizes: tuple[int, ...], state_at: int, unit: str, form: CovarianceForm
+) -> _Layout:
+    names, n = [orjson.dumps(name) + b"," for name in states], len(states)
+    shape = text.Shape.allocate(
+        {"sizes": (len(sizes),), "name_starts": (n + 1,), "names": (sum(map(len, names)),)}
+    )
+    shape.sizes[:] = sizes
+    shape.name_starts[:] = [0, *accumulate(map(len, names))]
+    shape.names[:] = np.frombuffer(b"".join(names), np.uint8)
+    vectors = text.FIRST_VECTOR + max(sizes) + n
+    count = vectors + {"none": 0, "diagonal": n, "full": n * (n + 1) // 2}[form]
+    shape.fill(n=n, widest=max(sizes), form=_FORMS[form], scale=SCALES[unit], numbers=count, state=state_at)
+    written = vectors + (n * n if form == "full" else n)
+    return _Layout(shape, count, text.KEY_BYTES + len(shape.names) + text.NUMBER_BYTES * written)
+
+
+class Sheet:
+    """A finished batch. `sessions` has each event's, if results must name it."""
+
+    def __init__(self, batch: Batch, form: CovarianceForm, sessions: Sequence[str] | None) -> None:
+        blueprint, outputs = batch.blueprint, batch.blueprint.outputs
+        self._batch, self._sessions = batch, sessions
+        self._layout = _layout(outputs.names, blueprint.sizes, outputs.state.start, blueprint.unit, form)
+        self._positions = batch.positions() if outputs.geodetic else _NO_POSITIONS
+        self.bytes_each = self._layout.most_bytes
+
+    def texts(self, rows: Ints) -> list[bytes]:
+        """The result of each of those events, which must be in order. A refused one's is empty."""
+        batch, (shape, count, _), sessions = self._batch, self._layout, self._sessions
+        numbers = np.empty((len(rows), count))
+        text.gather(shape, batch.tickets, batch.outputs, self._positions, rows, numbers)
+        digits = b"".join(
+            (memoryview(orjson.dumps(numbers.ravel(), None, orjson.OPT_SERIALIZE_NUMPY))[:-1], _ENDING)
+        )
+        if sessions is not None and len(rows) < len(sessions):
+            sessions = [sessions[row] for row in rows.tolist()]
+        names = b"" if sessions is None else (",".join(sessions) + ",").encode()
+        # An escape takes six bytes, and ids are in the pool.
+        id_bytes = 6 * min(8 * batch.used, 1024 * len(rows))
+        out = np.empty(len(rows) * self.bytes_each + len(names) + id_bytes + text.MARGIN, np.uint8)
+        commas, ends = np.empty(count + 1, np.int64), np.empty(len(rows), np.int64)
+        text.compose(
+            shape,
+            batch.events,
+            batch.pool,
+            batch.tickets,
+            batch.outputs,
+            rows,
+            numbers,
+            digits,
+            names,
+            commas,
+            out,
+            ends,
+        )
+        written = out[: ends[-1]].tobytes()
+        return [written[start:end] for start, end in pairwise([0, *ends.tolist()])]
+
+
+class Unwritten(NamedTuple):
+    """A result that is written only as it is sent."""
+
+    sheet: Sheet
+    row: int
+
+
+class Refused(NamedTuple):
+    """With `of_session`, the fault is not the event's: its session is unknown, or could not be used."""
+
+    error: Error
+    event: Any = None
+    session: str | None = None
+    of_session: bool = False
+
+    def text(self) -> bytes:
+        document = refusal(self.error, self.event)
+        return encode(document if self.session is None else document | {"session": self.session})
+
+
+# Bytes are a result's JSON.
+Answer = bytes | Refused | Unwritten
+
+
+def text_of(answer: Answer) -> bytes:
+    if isinstance(answer, Unwritten):
+        return answer.sheet.texts(np.array([answer.row]))[0]
+    return answer.text() if isinstance(answer, Refused) else answer
+
+
+def array_of(answers: list[Answer]) -> bytes | AsyncIterator[bytes]:
+    """The JSON array, whole or else in pieces."""
+    kinds = set(map(type, answers))
+    if Unwritten in kinds:
+        return _pieces(answers)
+    texts: Any = answers if Refused not in kinds else map(text_of, answers)
+    return b"[%b]" % b",".join(texts)
+
+
+async def _pieces(answers: list[Answer]) -> AsyncIterator[bytes]:
+    """With a pause after each."""
+    opening = b"["
+    for sheet, group in groupby(
+        answers, lambda answer: answer.sheet if isinstance(answer, Unwritten) else None
+    ):
+        some: list[Any] = list(group)
+        count = len(some) if sheet is None else max(PIECE_BYTES // sheet.bytes_each, 1)
+        for start in range(0, len(some), count):
+            piece = some[start : start + count]
+            texts = (
+                map(text_of, piece) if sheet is None else sheet.texts(np.array([each.row for each in piece]))
+            )
+            yield opening + b",".join(texts)
+            opening = b","
+            await asyncio.sleep(0)
+    yield b"]"

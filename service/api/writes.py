@@ -1,0 +1,155 @@
+"""The routes that take events. They are plain ASGI, since FastAPI's own work would cost more than all of ours."""
+
+from collections.abc import AsyncIterator, Mapping
+from functools import lru_cache
+from typing import Any, get_args
+from urllib.parse import parse_qsl
+
+from fastapi import APIRouter, Response
+from fastapi.responses import StreamingResponse
+from starlette.routing import Route
+from starlette.types import Receive, Scope, Send
+
+from kfengine import Error, InvalidError
+from kfengine.engine import CovarianceForm
+
+from .. import extras
+from ..sessions import Service
+from ..sessions.live import unknown
+from ..sessions.session import is_id
+from .documents import described
+from .http import ARROW, header, receive_body
+from .json_jobs import Gatherer, Style, read_events
+from .problems import problem
+from .sheets import Answer, Refused, array_of, text_of
+
+_JSON = b"application/json"
+
+
+class _Writes:
+    """One route. In a `fleet`, each event names its session; otherwise the path does."""
+
+    def __init__(self, service: Service, gatherer: Gatherer, fleet: bool, measurements_only: bool) -> None:
+        self._service, self._gatherer = service, gatherer
+        self._fleet, self._measurements_only = fleet, measurements_only
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        service, id = self._service, scope["path_params"].get("id")
+        style = _style(scope["query_string"], self._fleet, self._measurements_only)
+        body = await receive_body(scope, receive, service.settings.max_body)
+        if header(scope, b"content-type").partition(b";")[0].strip().lower() == ARROW.encode():
+            reply: bytes | Response = await self._answer_arrow(body, style, id)
+        else:
+            reply = await self._answer_json(body, style, id)
+        if isinstance(reply, Response):
+            return await reply(scope, receive, send)
+        headers = [(b"content-length", b"%d" % len(reply)), (b"content-type", _JSON)]
+        await send({"type": "http.response.start", "status": 200, "headers": headers})
+        await send({"type": "http.response.body", "body": reply})
+
+    async def _check(self, style: Style, id: str | None, count: int) -> None:
+        """Without events, nothing else would find that the session is unknown."""
+        if id is not None and not is_id(id):
+            raise unknown(id)
+        if id is not None and not count:
+            await self._service.catalog.describe(id)
+        if style.template is not None:
+            await self._service.catalog.template(style.template)
+
+    def _check_outcome(self, errors: list[Error], count: int, session_error: Error | None) -> None:
+        """A request fails as a whole if its one session does, or if nothing could be stored."""
+        if session_error is not None and not self._fleet:
+            raise session_error
+        if self._fleet and len(errors) == count:
+            for error in errors:
+                if error.code == "unavailable":
+                    raise error
+
+    async def _answer_json(self, body: bytes, style: Style, id: str | None) -> bytes | Response:
+        """An array gets its results, and a lone event its result or its problem."""
+        events = read_events(body, self._fleet, self._service.settings.max_batch)
+        items = events if isinstance(events, list) else [events]
+        await self._check(style, id, len(items))
+        answers: list[Answer] = await self._gatherer.write(style, items, id) if items else []
+        if refusals := [answer for answer in answers if isinstance(answer, Refused)]:
+            session_error = next((each.error for each in refusals if each.of_session), None)
+            self._check_outcome([each.error for each in refusals], len(items), session_error)
+            if items is not events:
+                # In a fleet the session is part of the event, and not what the path names.
+                error = refusals[0].error
+                return problem(error.to_json(), 422 if error.code == "unknown_session" else None)
+        text = array_of(answers) if items is events else text_of(answers[0])
+        return text if isinstance(text, bytes) else StreamingResponse(text, media_type=_JSON.decode())
+
+    async def _answer_arrow(self, body: bytes, style: Style, id: str | None) -> Response:
+        job = arrow_job(self._service, body, style, id)
+        await self._check(style, id, job.count)
+        pieces = await run_arrow_job(self._service, job)
+        self._check_outcome(list(job.errors.values()), job.count, job.session_error)
+        return StreamingResponse(pieces, media_type=ARROW)
+
+
+def arrow_job(service: Service, body: bytes, style: Style, id: str | None) -> Any:
+    """An `ArrowJob`. pyarrow is optional, and is imported only now."""
+    require_arrow()
+    from .arrow_in import Table
+    from .arrow_jobs import ArrowJob
+
+    return ArrowJob(Table(body, style.fleet, service.settings.max_batch), style, id)
+
+
+async def run_arrow_job(service: Service, job: Any) -> AsyncIterator[bytes | memoryview]:
+    if job.count:
+        service.writer.submit(job)
+        await job.answered
+    pieces: AsyncIterator[bytes | memoryview] = job.stream()
+    return pieces
+
+
+@lru_cache(1)
+def require_arrow() -> None:
+    extras.require("pyarrow", "arrow", "Arrow")
+
+
+@lru_cache(1024)
+def _style(query: bytes, fleet: bool, measurements_only: bool) -> Style:
+    parameters: Mapping[str, Any] = dict(parse_qsl(query.decode("latin-1"), keep_blank_values=True))
+    if (form := parameters.get("covariance", "full")) not in get_args(CovarianceForm):
+        raise InvalidError("covariance: Input should be 'full', 'diagonal' or 'none'.", "covariance")
+    return Style(form, fleet, parameters.get("template") if fleet else None, measurements_only)
+
+
+def routes(service: Service, gatherer: Gatherer) -> list[Route]:
+    """One for each route that `described_routes` has."""
+    handlers = {
+        "send_measurements": _Writes(service, gatherer, fleet=False, measurements_only=True),
+        "send_events": _Writes(service, gatherer, fleet=False, measurements_only=False),
+        "send_fleet_events": _Writes(service, gatherer, fleet=True, measurements_only=False),
+    }
+    listed: list[Any] = described_routes.routes
+    return [Route(route.path, handlers[route.name], methods=["POST"], name=route.name) for route in listed]
+
+
+# These only describe the routes, for OpenAPI.
+described_routes = APIRouter()
+
+
+@described_routes.post(
+    "/v1/sessions/{id}/measurements",
+    tags=["sessions"],
+    **described("measurements", {200: "results"}, 404, 413, 422),
+)
+async def send_measurements(id: str, covariance: CovarianceForm = "full") -> None:
+    """One measurement gives its result, and an array gives a result for each. A reply means it is stored."""
+
+
+@described_routes.post(
+    "/v1/sessions/{id}/events", tags=["sessions"], **described("events", {200: "results"}, 404, 413, 422)
+)
+async def send_events(id: str, covariance: CovarianceForm = "full") -> None:
+    """As `measurements`, for every type of event."""
+
+
+@described_routes.post("/v1/events", tags=["fleets"], **described("fleet", {200: "results"}, 404, 413, 422))
+async def send_fleet_events(template: str | None = None, covariance: CovarianceForm = "full") -> None:
+    """Events that each name their `session`. With a `template`, an unknown session is created from it."""

@@ -1,0 +1,77 @@
+"""The application."""
+
+import asyncio
+from functools import cache
+from typing import Any
+
+from fastapi import APIRouter, FastAPI, Request, Response
+from fastapi.middleware.cors import CORSMiddleware
+from fastapi.openapi.utils import get_openapi
+from fastapi_offline import FastAPIOffline
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from kfengine import __version__
+
+from . import compiling, metrics, web
+from .api import design, queries, sessions, streams, templates, watches, writes
+from .api.documents import complete, described
+from .api.guard import Guard
+from .api.http import reply, service_of
+from .api.json_jobs import Gatherer
+from .api.problems import handle_errors, problem
+from .errors import UnavailableError
+from .sessions import Service
+from .settings import listed
+
+operations = APIRouter(tags=["operations"])
+
+
+@operations.get("/healthz", **described(None, {200: "status"}))
+async def alive() -> Response:
+    return reply({"status": "ok"})
+
+
+@operations.get("/readyz", **described(None, {200: "status"}))
+async def ready(request: Request) -> Response:
+    """Whether sessions can be written to. On a first start, `compiling` names the kernels that are to come."""
+    note = {"compiling": names} if (names := compiling.unfinished()) else {}
+    if compiling.unfinished(compiling.BASIC):
+        error = UnavailableError(
+            "The filter kernels are compiling, which takes some seconds, once. Requests wait."
+        )
+        return problem(error.to_json() | note)
+    if not await service_of(request).store.ready():
+        raise UnavailableError("The store cannot be reached, or has no quorum.")
+    return reply({"status": "ok"} | note)
+
+
+@operations.get("/metrics", **described(None, {200: "metrics"}))
+async def read_metrics() -> Response:
+    metrics.TASKS.set(len(asyncio.all_tasks()))
+    return Response(generate_latest(metrics.REGISTRY), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+def create_app(service: Service, gatherer: Gatherer) -> FastAPI:
+    silent = {"tracing": False, "metrics": False, "logs": False, "operation_spans": False}
+    app = FastAPIOffline(title="kfengine", version=__version__, redoc_url=None, telemetry=silent)
+    app.state.service = service
+    app.state.gatherer = gatherer
+    handle_errors(app)
+    app.router.routes[:0] = writes.routes(service, gatherer)
+    for router in (sessions, streams, watches, queries, templates, design):
+        app.include_router(router.router)
+    app.include_router(operations)
+    web.mount(app)
+    app.add_middleware(Guard, settings=service.settings)
+    if origins := listed(service.settings.allowed_origins):
+        app.add_middleware(CORSMiddleware, allow_origins=origins, allow_methods=["*"], allow_headers=["*"])
+
+    @cache
+    def openapi() -> dict[str, Any]:
+        routes = [*writes.described_routes.routes, *app.routes]
+        document = get_openapi(title=app.title, version=app.version, routes=routes)
+        complete(document)
+        return document
+
+    app.openapi = openapi  # type: ignore[method-assign]
+    return app
