@@ -4,11 +4,12 @@ import asyncio
 from functools import cache
 from typing import Any
 
-from fastapi import APIRouter, FastAPI, Request, Response
+from fastapi import APIRouter, Request, Response
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi.openapi.utils import get_openapi
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from starlette.types import ASGIApp
 
 from kfengine import __version__
 
@@ -51,20 +52,18 @@ async def read_metrics() -> Response:
     return Response(generate_latest(metrics.REGISTRY), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
-def create_app(service: Service, gatherer: Gatherer) -> FastAPI:
+def create_app(service: Service, gatherer: Gatherer) -> ASGIApp:
     silent = {"tracing": False, "metrics": False, "logs": False, "operation_spans": False}
     app = FastAPIOffline(title="kfengine", version=__version__, redoc_url=None, telemetry=silent)
     app.state.service = service
     app.state.gatherer = gatherer
     handle_errors(app)
-    app.router.routes[:0] = writes.routes(service, gatherer)
+    write_routes = writes.routes(service, gatherer)
+    app.router.routes[:0] = write_routes
     for router in (sessions, streams, watches, queries, templates, design):
         app.include_router(router.router)
     app.include_router(operations)
     web.mount(app)
-    app.add_middleware(Guard, settings=service.settings)
-    if origins := listed(service.settings.allowed_origins):
-        app.add_middleware(CORSMiddleware, allow_origins=origins, allow_methods=["*"], allow_headers=["*"])
 
     @cache
     def openapi() -> dict[str, Any]:
@@ -74,4 +73,7 @@ def create_app(service: Service, gatherer: Gatherer) -> FastAPI:
         return document
 
     app.openapi = openapi  # type: ignore[method-assign]
-    return app
+    guarded = Guard(writes.Shortcut(app, write_routes), service.settings)
+    if origins := listed(service.settings.allowed_origins):
+        return CORSMiddleware(guarded, allow_origins=origins, allow_methods=["*"], allow_headers=["*"])
+    return guarded

@@ -87,6 +87,7 @@ async def run(settings: Settings, options: Options) -> None:
         gatherer = Gatherer(service.writer)
         config = uvicorn.Config(
             create_app(service, gatherer),
+            interface="asgi3",
             lifespan="off",
             log_config=None,
             access_log=False,

@@ -12,9 +12,41 @@ from websockets.protocol import State
 
 # The key of an extension in a socket's scope: `await send(data, is_text, is_last)`.
 SEND_PIECE = "kfengine.send_piece"
+# A request's scope has this key once all of its body is here.
+BODY_ARRIVED = "kfengine.body_arrived"
 _HEADER_SECONDS, _GATHERED_BYTES = 10, 2**15
 # After a signal to stop: when peers that do not read are cut off, long batches cut short, and requests ended.
 _ABORT_SECONDS, _HURRY_SECONDS, STOP_SECONDS = 1, 5, 8
+
+
+class _Joining:
+    """A transport that holds a response's head until its body comes, so that both take one system call."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport, self._head = transport, b""
+        self.is_closing = transport.is_closing
+        self.expects_head = True
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport, name)
+
+    def write(self, data: bytes) -> None:
+        if self.expects_head and data.startswith(b"HTTP/1.1 200 "):
+            self._head = data
+        elif self._head:
+            self._transport.writelines((self._head, data))
+            self._head = b""
+        else:
+            self._transport.write(data)
+        self.expects_head = False
+
+    def flush(self) -> None:
+        if self._head and not self.is_closing():
+            self.write(b"")
+
+    def close(self) -> None:
+        self.flush()
+        self._transport.close()
 
 
 class Http(HttpToolsProtocol):
@@ -22,11 +54,25 @@ class Http(HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self._joining = _Joining(transport)
         self._silence = self.loop.call_later(_HEADER_SECONDS, transport.close)
 
     def on_headers_complete(self) -> None:
         self._silence.cancel()
         super().on_headers_complete()
+
+    def on_message_complete(self) -> None:
+        cast(Any, self.scope)[BODY_ARRIVED] = True
+        super().on_message_complete()
+
+    def _start_asgi_task(self, cycle: Any, app: Any) -> None:
+        self._joining.expects_head = True
+        cycle.transport = self._joining
+        super()._start_asgi_task(cycle, app)
+
+    def on_response_complete(self) -> None:
+        self._joining.flush()
+        super().on_response_complete()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._silence.cancel()

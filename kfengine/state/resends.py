@@ -4,12 +4,12 @@ import numpy as np
 
 from kfengine.clock import LATEST
 from kfengine.kernels.common.events import NO_TIME, RESET
-from kfengine.kernels.intake.identity import fingerprint
+from kfengine.kernels.intake.identity import fingerprint, set_ids
 from kfengine.kernels.jit import Ints
 from kfengine.state.archive import REMEMBERED
 from kfengine.state.blocks import BLOCK
 from kfengine.state.log import Log
-from kfengine.state.rows import Room
+from kfengine.state.rows import Room, id_check_bytes
 from kfengine.state.window import Window
 
 
@@ -68,11 +68,10 @@ def _fill_ids(window: Window, pieces: list[Ints], behind: int) -> None:
     """`behind` is how many ids from behind the window the ring must reach."""
     limit = window.blueprint.spec.rewind + behind
     ids, room = np.concatenate(pieces)[-limit:], Room.of(window.row)
-    if len(ids) > room.ids:
-        window.resize(room.for_ids(len(ids)))
+    wanted = room.for_ids(max(len(ids), room.ids))._replace(id_check_bytes=id_check_bytes(limit))
+    if wanted != room:
+        window.resize(wanted)
     row = window.row
-    row.ids[: len(ids)] = ids
-    row.ids[len(ids) :] = 0
-    row.id_count = len(ids)
+    set_ids(row, ids)
     row.id_limit = limit
     row.knows_untimed = behind > 0

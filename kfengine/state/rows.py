@@ -9,17 +9,25 @@ from kfengine.kernels.intake.row import HASHES_AT_ONCE, Row
 FEWEST_EVENTS, FEWEST_IDS = 8, 32
 
 
+def id_check_bytes(limit: int) -> int:
+    """A false match costs a search of the past. With this many bytes, under one id in 4,000 has one."""
+    return 1 if limit <= 4096 else 2
+
+
 class Room(NamedTuple):
-    """The size of a row: its state's doubles, and how many events, doubles of theirs, and ids it can hold."""
+    """The size of a row: its state's doubles, and how many events, doubles and ids it can hold."""
 
     state: int
     events: int
     words: int
     ids: int
+    id_check_bytes: int = 1
 
     @classmethod
     def of(cls, row: Row) -> "Room":
-        return cls(*(row.length_of(name) for name in ("state", "events", "pool", "ids")))
+        return cls(
+            *(row.length_of(name) for name in ("state", "events", "pool", "ids")), row.id_checks.shape[1]
+        )
 
     @property
     def nbytes(self) -> int:
@@ -27,10 +35,10 @@ class Room(NamedTuple):
 
     def for_events(self, count: int) -> "Room":
         """With as many doubles for each event as now."""
-        return Room(self.state, count, -(-self.words // self.events) * count, self.ids)
+        return self._replace(events=count, words=-(-self.words // self.events) * count)
 
     def for_ids(self, count: int) -> "Room":
-        return Room(self.state, self.events, self.words, -(-count // HASHES_AT_ONCE) * HASHES_AT_ONCE)
+        return self._replace(ids=-(-count // HASHES_AT_ONCE) * HASHES_AT_ONCE)
 
 
 @lru_cache(1024)
@@ -47,6 +55,7 @@ def _layout(room: Room) -> tuple[bytes, int]:
         "events": (room.events,),
         "pool": (room.words,),
         "ids": (room.ids,),
+        "id_checks": (room.ids, room.id_check_bytes),
     }
     header, length = Row.plan(shapes)
     header.fill(stride=stride)

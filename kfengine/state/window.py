@@ -24,7 +24,7 @@ from kfengine.state.blocks import BLOCK, Block, Era, era_index, spans
 from kfengine.state.log import EMPTY, Log
 from kfengine.state.propagation import failure, predicted
 from kfengine.state.retractions import Retractions
-from kfengine.state.rows import FEWEST_EVENTS, FEWEST_IDS, Room, blank_row
+from kfengine.state.rows import FEWEST_EVENTS, FEWEST_IDS, Room, blank_row, id_check_bytes
 
 NO_OUTPUT = np.empty(0)
 # What the objects around a row take, and each era.
@@ -73,9 +73,8 @@ class Window:
         self.blueprint, self.limits, self.system = blueprint, limits, blueprint.system
         self.share = UNBOUNDED
         self._past: Past | None = None
-        self.row = blank_row(
-            Room(len(blueprint.state), FEWEST_EVENTS, FEWEST_EVENTS * blueprint.words, FEWEST_IDS)
-        )
+        words, checks = FEWEST_EVENTS * blueprint.words, id_check_bytes(blueprint.spec.rewind)
+        self.row = blank_row(Room(len(blueprint.state), FEWEST_EVENTS, words, FEWEST_IDS, checks))
         self.address = self.row.address
         rows.begin(self.row, blueprint.system.number, blueprint.spec.rewind)
         self.begin_segment(blueprint.start, blueprint.start.time, blueprint.state, blueprint.origin)
@@ -300,7 +299,7 @@ class Window:
         """For one more event: by cutting blocks, by growing, or by becoming a tail."""
         row, room = self.row, Room.of(self.row)
         if with_id and row.id_count >= room.ids < row.id_limit:
-            room = room.for_ids(min(6 * room.ids, row.id_limit))
+            room = room.for_ids(min(32 * room.ids, row.id_limit))
         if row.length == room.events and (row.is_tail or not self.cut_blocks()):
             if not row.is_tail and (larger := self._larger(room)) is not None:
                 room = larger
@@ -325,7 +324,7 @@ class Window:
     def _fits(self, room: Room) -> bool:
         """A ring of ids is sure to grow to its limit, so that counts already."""
         to_come = max(self.row.id_limit - room.ids, 0) if self.row.id_count else 0
-        return room.nbytes + 4 * to_come <= self.share.bytes
+        return room.nbytes + (2 + room.id_check_bytes) * to_come <= self.share.bytes
 
     def _become_tail(self, most: int) -> None:
         """Keep up to `most` events, from a mark on. A tail has no eras, so none of those is a model event."""

@@ -304,7 +304,10 @@ def complete(openapi: dict[str, Any]) -> None:
             else {}
         )
         if name in _AS_ARROW:
-            forms[ARROW] = {"schema": {"type": "string", "format": "binary"}, "example": "An Arrow IPC stream"}
+            forms[ARROW] = {
+                "schema": {"type": "string", "format": "binary"},
+                "example": "An Arrow IPC stream",
+            }
         if name in _TEXTS:
             forms[_TEXTS[name][0]] = {"schema": {"type": "string"}, "example": _TEXTS[name][1]}
         return {"content": forms}

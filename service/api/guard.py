@@ -5,6 +5,7 @@ import hashlib
 import hmac
 import ipaddress
 import re
+from functools import lru_cache
 from time import perf_counter
 from urllib.parse import urlsplit
 
@@ -20,6 +21,7 @@ from .problems import problem
 _PROBES = frozenset(("/healthz", "/readyz"))
 _PUBLIC = re.compile(r"/(docs|openapi\.json|(static|static-offline-docs)/.*)?").fullmatch
 _READING_POST = re.compile(r"/v1/(analysis|simulations|sessions/[^/]+/fit)").fullmatch
+_requests = lru_cache(1024)(metrics.REQUESTS.labels)
 
 
 def is_loopback(host: str) -> bool:
@@ -49,11 +51,12 @@ class Guard:
         self._hosts = {host.lower() for host in listed(settings.allowed_hosts)}
         self._origins = {origin.lower() for origin in listed(settings.allowed_origins)}
         self._compiled = False
+        self._check_known_site = lru_cache(64)(self._check_site)
         metrics.CONNECTIONS.set_function(lambda: self._open)
 
-    def _check_site(self, headers: dict[bytes, bytes]) -> None:
+    def _check_site(self, given_host: bytes, given_origin: bytes) -> None:
         """With no key, these are all that stop a web page from using the server through its visitor."""
-        host, origin = (headers.get(name, b"").decode("latin-1").lower() for name in (b"host", b"origin"))
+        host, origin = (header.decode("latin-1").lower() for header in (given_host, given_origin))
         try:
             name = urlsplit(f"//{host}").hostname or ""
         except ValueError:
@@ -85,7 +88,7 @@ class Guard:
         headers, path, method = dict(scope["headers"]), scope["path"], scope.get("method")
         scope["may_write"] = not (self._writers or self._readers)
         if scope["may_write"]:
-            self._check_site(headers)
+            self._check_known_site(headers.get(b"host", b""), headers.get(b"origin", b""))
         elif not (method in ("GET", "HEAD") and _PUBLIC(path)):
             self._check_key(scope, headers)
             reads = path.endswith("/watch") if method is None else method in ("GET", "HEAD")
@@ -135,4 +138,4 @@ class Guard:
             self._open -= 1
             if scope["type"] == "http":
                 route = getattr(scope.get("route"), "name", None) or "other"
-                metrics.REQUESTS.labels(route, status or 500).observe(perf_counter() - start)
+                _requests(route, status or 500).observe(perf_counter() - start)

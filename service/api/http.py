@@ -2,6 +2,7 @@
 
 import asyncio
 import re
+from contextlib import nullcontext
 from typing import Annotated, Any
 
 from fastapi import Query, Request, Response
@@ -12,10 +13,11 @@ from kfengine import InvalidError
 
 from ..errors import TooLargeError
 from ..sessions import Service
+from ..transport import BODY_ARRIVED
 from .wire import decode, encode
 
 ARROW = "application/vnd.apache.arrow.stream"
-_BODY_SECONDS = 120
+_BODY_SECONDS, _NO_TIMEOUT = 120, nullcontext()
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Segment = Annotated[int | None, Query(ge=0, description="By default, the current one.")]
 
@@ -43,7 +45,7 @@ async def receive_body(scope: Scope, receive: Receive, limit: int) -> bytes:
     _check_size(int(declared[:30]) if declared.isdigit() else 0, limit)
     pieces, size, more = [], 0, True
     try:
-        async with asyncio.timeout(_BODY_SECONDS):
+        async with _NO_TIMEOUT if BODY_ARRIVED in scope else asyncio.timeout(_BODY_SECONDS):
             while more:
                 if (message := await receive())["type"] != "http.request":
                     raise ClientDisconnect

@@ -40,7 +40,7 @@ def problem(
     )
 
 
-async def _handle(connection: HTTPConnection, error: Exception) -> Response:
+async def handle(connection: HTTPConnection, error: Exception) -> Response:
     if isinstance(error, DamagedError):
         logging.getLogger("kfengine").error("Stored data is damaged", extra={"path": connection.url.path})
     if isinstance(error, HTTPException):
@@ -63,4 +63,4 @@ def handle_errors(app: FastAPI) -> None:
         WebSocketRequestValidationError,
         ClientDisconnect,
     ):
-        app.add_exception_handler(kind, _handle)
+        app.add_exception_handler(kind, handle)

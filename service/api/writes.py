@@ -7,8 +7,9 @@ from urllib.parse import parse_qsl
 
 from fastapi import APIRouter, Response
 from fastapi.responses import StreamingResponse
+from starlette.requests import ClientDisconnect, HTTPConnection
 from starlette.routing import Route
-from starlette.types import Receive, Scope, Send
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from kfengine import Error, InvalidError
 from kfengine.engine import CovarianceForm
@@ -20,7 +21,7 @@ from ..sessions.session import is_id
 from .documents import described
 from .http import ARROW, header, receive_body
 from .json_jobs import Gatherer, Style, read_events
-from .problems import problem
+from .problems import handle, problem
 from .sheets import Answer, Refused, array_of, text_of
 
 _JSON = b"application/json"
@@ -117,6 +118,23 @@ def _style(query: bytes, fleet: bool, measurements_only: bool) -> Style:
     if (form := parameters.get("covariance", "full")) not in get_args(CovarianceForm):
         raise InvalidError("covariance: Input should be 'full', 'diagonal' or 'none'.", "covariance")
     return Style(form, fleet, parameters.get("template") if fleet else None, measurements_only)
+
+
+class Shortcut:
+    """Sends requests straight to those routes. The app has them too, for other methods and near misses."""
+
+    def __init__(self, app: ASGIApp, routes: list[Route]) -> None:
+        self._app, self._routes = app, routes
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        for route in self._routes if scope.get("method") == "POST" else ():
+            if match := route.path_regex.match(scope["path"]):
+                scope["route"], scope["path_params"] = route, match.groupdict()
+                try:
+                    return await route.app(scope, receive, send)
+                except (Error, ClientDisconnect) as error:
+                    return await (await handle(HTTPConnection(scope), error))(scope, receive, send)
+        await self._app(scope, receive, send)
 
 
 def routes(service: Service, gatherer: Gatherer) -> list[Route]:

@@ -6,7 +6,6 @@ from time import monotonic, time
 from typing import Any
 
 import orjson
-from cachetools import LRUCache
 
 from kfengine import InvalidError
 from kfengine.engine import Blueprint, blueprint_of, saving
@@ -55,7 +54,7 @@ class Catalog:
         self._live, self._hub, self._store = live, hub, live.store
         self._count, self._counted = 0, -math.inf
         # Templates that were read lately. Where other replicas may replace them, none is kept.
-        self._templates = LRUCache[str | None, Blueprint](_KNOWN_TEMPLATES)
+        self._templates = dict[str | None, Blueprint]()
         self._template_changes = 0
 
     async def _blueprint(self, document: Any) -> Blueprint:
@@ -198,6 +197,8 @@ class Catalog:
             raise _no_template(name)
         blueprint = await self._live.stored_blueprint(records.unseal(found[0], records.TEMPLATE).decode())
         if not self._store.shared and changes == self._template_changes:
+            if len(self._templates) == _KNOWN_TEMPLATES:
+                del self._templates[next(iter(self._templates))]
             self._templates[name] = blueprint
         return blueprint
 

@@ -31,8 +31,9 @@ if TYPE_CHECKING:
 _SPELLS = 4
 # How often a thread looks whether it should stop.
 _THREAD_SECONDS = 0.1
-# The sessions that a turn creates are bounded in number and in bytes. The others are left to a later turn.
-_CREATED, _CREATED_BYTES = 256, 16 * 2**20
+# The sessions that a turn creates may take so many bytes, and each counts for at least so many, which bounds
+# the time too. The others are left to a later turn.
+_CREATED_BYTES, _BYTES_EACH = 16 * 2**20, 16 * 2**10
 _log = logging.getLogger("kfengine")
 
 
@@ -99,6 +100,9 @@ class Turn:
 
     def _claim_other(self, job: Job, slot: int) -> Session | None:
         id = job.names[slot]
+        if self._created_bytes > _CREATED_BYTES and id not in self._live.memory.sessions:
+            self._postponed.append((job, slot))
+            return None
         if isinstance(id, Unnamed) or not is_id(id):
             job.fail([slot], _not_an_id(id.given if isinstance(id, Unnamed) else id))
             return None
@@ -106,6 +110,9 @@ class Turn:
         if session.holder is self:
             return session
         is_new = session.holder is None and session.window is None and self._live.store.lacks(session.key)
+        if is_new:
+            blueprint = self._writer.catalog.known_template(job.template)
+            self._created_bytes += _BYTES_EACH + (3 * blueprint.state.nbytes if blueprint else 0)
         if is_new or session.holder is NEXT_TURN:
             session.holder = self
             self._held.append(session)
@@ -145,14 +152,11 @@ class Turn:
         blueprint = catalog.known_template(job.template) or job.blueprint
         if blueprint is None:
             self._writer.wait_for(session, job, slot)
-        elif len(self._created) >= _CREATED or self._created_bytes > _CREATED_BYTES:
-            self._postponed.append((job, slot))
-        else:
-            await catalog.reserve()
-            session.window = self._live.begin(session, blueprint)
-            self._created.append(session)
-            self._created_bytes += len(session.window.row)
-        return session.window is not None
+            return False
+        await catalog.reserve()
+        session.window = self._live.begin(session, blueprint)
+        self._created.append(session)
+        return True
 
     async def _apply(self, blueprint: Blueprint, claim: _Claim) -> None:
         job, sessions = claim.job, claim.sessions
@@ -210,7 +214,6 @@ class Turn:
         for session in self._held:
             session.window = None
         self._resized.update(self._held)
-        self._postponed.clear()
         if not isinstance(error, Error):
             _log.exception("A write failed")
             error = UnavailableError("The server failed on this request. See its log, and send it again.")

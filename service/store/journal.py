@@ -19,7 +19,7 @@ from . import records
 
 # The journal holds so many bytes for each session that has changes in it, within these bounds. The upper one
 # bounds both the memory that it takes and the time that a start does.
-_BYTES_A_SESSION, _FEWEST_BYTES, _MOST_BYTES = 4096, 4 * 2**20, 80 * 2**20
+_BYTES_A_SESSION, _FEWEST_BYTES, _MOST_BYTES = 64 * 2**10, 4 * 2**20, 72 * 2**20
 # Stands in for changes that failed their checksum. No reader takes it, so their session answers `damaged`.
 _DAMAGED = b"\xff" * 32
 _LATEST = """SELECT max(position) FROM (

@@ -25,6 +25,8 @@ _PRAGMAS = (
     "journal_mode=WAL",
     "synchronous=FULL",
     "fullfsync=ON",
+    # Some builds write zeros over all that is deleted, and the journal deletes all that it writes.
+    "secure_delete=FAST",
     "cache_size=-16384",
     f"journal_size_limit={32 * 2**20}",
 )

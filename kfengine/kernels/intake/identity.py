@@ -12,7 +12,7 @@ from kfengine.kernels.common.events import (
     Item,
     words_of,
 )
-from kfengine.kernels.common.memory import address_of, matches, same, to_bits
+from kfengine.kernels.common.memory import address_of, lowest_bit, matches, same, to_bits
 from kfengine.kernels.intake.row import HASHES_AT_ONCE, Row
 from kfengine.kernels.jit import Floats, Indices, Vector, entry, inlined, kernel
 
@@ -75,7 +75,7 @@ def fingerprint(events: Events, pool: Vector, index: int) -> int:
 
 @kernel
 def id_hash(event: Item, pool: Floats) -> int:
-    """Thirty-two bits, and never zero, which marks an empty place in a ring."""
+    """Thirty-two bits, and never zero."""
     hashed = int(event.id_bytes)
     for word in range(event.size, words_of(event)):
         hashed = _mixed(hashed, to_bits(pool[event.offset + word]))
@@ -92,10 +92,32 @@ def hash_all(events: Events, pool: Vector, fingerprints: Indices, id_hashes: Ind
 
 @kernel
 def may_know_id(row: Row, hashed: int) -> bool:
-    found = 0
-    for at in range(0, min(row.id_count, len(row.ids)), HASHES_AT_ONCE):
-        found |= matches(row.ids, at, hashed)
-    return found != 0
+    count, checks = min(row.id_count, len(row.ids)), row.id_checks
+    for start in range(0, count, HASHES_AT_ONCE):
+        bits = matches(row.ids, start, hashed)
+        while bits:
+            at, equal = start + lowest_bit(bits), True
+            for byte in range(checks.shape[1]):
+                equal &= checks[at, byte] == hashed >> 16 + 8 * byte & 255
+            if equal and at < count:
+                return True
+            bits &= bits - 1
+    return False
+
+
+@kernel
+def _set_id(row: Row, at: int, hashed: int) -> None:
+    row.ids[at] = hashed
+    for byte in range(row.id_checks.shape[1]):
+        row.id_checks[at, byte] = hashed >> 16 + 8 * byte & 255
+
+
+@entry
+def set_ids(row: Row, hashes: Indices) -> None:
+    """Replace the ring, which must have room."""
+    for at in range(len(hashes)):
+        _set_id(row, at, hashes[at])
+    row.id_count = len(hashes)
 
 
 @kernel
@@ -107,6 +129,8 @@ def note_id(row: Row, position: int) -> None:
     size, at = len(row.ids), row.id_count
     for _ in range(min(later, size - 1)):
         row.ids[at % size] = row.ids[(at - 1) % size]
+        for byte in range(row.id_checks.shape[1]):
+            row.id_checks[at % size, byte] = row.id_checks[(at - 1) % size, byte]
         at -= 1
-    row.ids[at % size] = id_hash(row.events[position], row.pool)
+    _set_id(row, at % size, id_hash(row.events[position], row.pool))
     row.id_count += 1

@@ -12,9 +12,10 @@ from kfengine.kernels.intake.stamps import LATEST, after
 from kfengine.kernels.jit import Array, Floats, Indices, Matrix, Vector, entry, kernel, primitive
 from kfengine.kernels.structs import Fixed, Struct
 
-Hashes = Annotated[NDArray[np.int32], Array(np.dtype(np.int32))]
+Hashes = Annotated[NDArray[np.int16], Array(np.dtype(np.int16))]
+Checks = Annotated[NDArray[np.uint8], Array(np.dtype(np.uint8), 2)]
 # So many hashes are compared at once, so a row has room for a multiple of it.
-HASHES_AT_ONCE = 16
+HASHES_AT_ONCE = 32
 
 
 class Row(Struct):
@@ -56,6 +57,7 @@ class Row(Struct):
 
     # `ids` is a ring of the hashes of the latest ids, in time order. It grows until it has room for
     # `id_limit`. With `knows_untimed`, it reaches as far back as resends without a time are recognised.
+    # It has the low 16 bits of each hash, which are quick to search, and `id_checks` has a byte or two more.
     id_count: int
     id_limit: int
     knows_untimed: int
@@ -68,6 +70,7 @@ class Row(Struct):
     events: Events
     pool: Vector
     ids: Hashes
+    id_checks: Checks
 
 
 _NUMBERS = Row.fields["stride"].at
@@ -233,4 +236,8 @@ def copy_row(source: Row, target: Row) -> None:
     move(address_of(source.marked), address_of(target.marked), 8 * target.mark_count)
     move(address_of(source.events), address_of(target.events), EVENT_BYTES * source.length)
     move(address_of(source.pool), address_of(target.pool), 8 * source.used)
-    move(address_of(source.ids), address_of(target.ids), 4 * min(len(source.ids), len(target.ids)))
+    count = min(len(source.ids), len(target.ids))
+    move(address_of(source.ids), address_of(target.ids), 2 * count)
+    for at in range(count):
+        for byte in range(min(source.id_checks.shape[1], target.id_checks.shape[1])):
+            target.id_checks[at, byte] = source.id_checks[at, byte]
