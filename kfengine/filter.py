@@ -22,7 +22,8 @@ from kfengine.spec.blueprint import blueprint_of
 from kfengine.spec.schema import Spec
 from kfengine.state.window import Window
 
-_FLOAT = np.dtype(float)
+# Looking these up in NumPy at each update would cost a twentieth of it.
+_ARRAY, _FLOAT, _contiguous = np.ndarray, np.dtype(float), np.ascontiguousarray
 _NUMBERS = frozenset((int, float))
 
 
@@ -38,6 +39,7 @@ class Filter:
         self._window = Window(blueprint, limits)
         # What `update` needs to take a reading without a batch. Only fixes always need one.
         self._single = Single.allocate({"events": (1,), "tickets": (1,), "pool": (blueprint.widest,)})
+        self._rules, self._outputs = blueprint.rules, blueprint.outputs
         self._cursor: Cursor | None = None
         self._blanks: Iterator[Views] = iter(())
         sensors = blueprint.system.sensors.values()
@@ -104,16 +106,14 @@ class Filter:
             known is not None
             and self._cursor is not None
             and std is covariance is matrix is id is None
-            and (isinstance(time, float) or (type(time) is int and abs(time) < 2**49))
+            and (type(time) is float or (type(time) is int and abs(time) < 2**53) or isinstance(time, float))
             and (numbers := _as_vector(value)) is not None
         ):
-            window, outputs = self._window, self._blueprint.outputs
-            if (views := next(self._blanks, None)) is None:
-                self._blanks = outputs.blank_views()
-                views = next(self._blanks)
+            window, outputs = self._window, self._outputs
+            views = next(self._blanks, None) or self._more_blanks()
             seq, newest = take_reading(
                 self._cursor,
-                self._blueprint.rules,
+                self._rules,
                 window.row,
                 self._single,
                 time,
@@ -135,6 +135,10 @@ class Filter:
         if self._cursor is None or self._cursor.system != system.number:
             self._cursor = system.borrow_cursor(0, self._window.limits.work)
         return result
+
+    def _more_blanks(self) -> Views:
+        self._blanks = self._outputs.blank_views()
+        return next(self._blanks)
 
     def _take(self, batch: Batch) -> Batch:
         batch.address([self._window])
@@ -197,8 +201,8 @@ def history_of(kf: Filter) -> History:
 
 def _as_vector(value: Any) -> Any:
     """A reading as the kernels take it, or None if it is not simply numbers."""
-    if type(value) is np.ndarray:
-        return np.ascontiguousarray(value) if value.dtype is _FLOAT and value.ndim == 1 else None
+    if type(value) is _ARRAY:
+        return _contiguous(value) if value.dtype is _FLOAT and value.ndim == 1 else None
     numbers = value if type(value) is list else [float(value) if isinstance(value, float) else value]
     try:
         return np.array(numbers, float) if _NUMBERS.issuperset(map(type, numbers)) else None

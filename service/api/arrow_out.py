@@ -45,8 +45,9 @@ def doubles(values: Floats) -> Any:
 
 def lists(rows: Floats, present: Any) -> Any:
     """A column with a list for each row."""
-    lengths = present * rows.shape[1]
-    offsets = pa.py_buffer(np.concatenate([[0], lengths.cumsum()]).astype(np.int32))
+    ends = np.zeros(len(rows) + 1, np.int32)
+    np.cumsum(present, out=ends[1:])
+    offsets = pa.py_buffer(ends * rows.shape[1])
     flat = numbers((rows if present.all() else rows[present]).ravel())
     return pa.Array.from_buffers(_DOUBLES, len(rows), [_validity(present), offsets], children=[flat])
 

@@ -25,6 +25,11 @@ def move(source: int, target: int, count: int) -> None:
 
 
 @primitive
+def prefetch(address: int) -> None:
+    """Start bringing that line of memory into the cache. Any address will do."""
+
+
+@primitive
 def same(first: int, second: int, count: int) -> bool:
     """Whether the bytes at two addresses are equal."""
 

@@ -99,6 +99,12 @@ def move(builder: Any, source: Any, target: Any, count: Any) -> None:
     builder.call(memmove, [_pointer(builder, target), _pointer(builder, source), count, ir.IntType(1)(0)])
 
 
+def prefetch(builder: Any, address: Any) -> None:
+    function = declared(builder, "llvm.prefetch.p0", ir.VoidType(), BYTE.as_pointer(), *[_INDEX] * 3)
+    for_writing, keep_close, is_data = _INDEX(1), _INDEX(3), _INDEX(1)
+    builder.call(function, [_pointer(builder, address), for_writing, keep_close, is_data])
+
+
 def same(builder: Any, first: Any, second: Any, count: Any) -> Any:
     memcmp = declared(builder, "memcmp", _INDEX, BYTE.as_pointer(), BYTE.as_pointer(), WORD)
     order = builder.call(memcmp, [_pointer(builder, first), _pointer(builder, second), count])

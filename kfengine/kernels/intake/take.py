@@ -7,6 +7,7 @@ from kfengine.kernels.common.events import (
     ACCEPTED,
     CONTROL,
     DUPLICATE,
+    EVENT_BYTES,
     GEODETIC,
     NO_TIME,
     RETRACT,
@@ -26,7 +27,7 @@ from kfengine.kernels.common.layout import (
     OUTCOME,
     OUTLIER,
 )
-from kfengine.kernels.common.memory import address_of, move
+from kfengine.kernels.common.memory import address_of, move, prefetch
 from kfengine.kernels.intake.admission import (
     FAILED,
     NEEDS_CURSOR,
@@ -52,6 +53,8 @@ from kfengine.kernels.linear.report import report
 from kfengine.kernels.linear.run import step
 from kfengine.kernels.linear.state import save_state
 from kfengine.kernels.structs import Struct
+
+_HEADER_BYTES, _PREFETCHED_BYTES = Row.header, 2048
 
 
 @entry
@@ -148,6 +151,26 @@ def _take_one(
     return NEXT
 
 
+@inlined
+def _prefetch_span(address: int, count: int) -> None:
+    for at in range(0, min(count, _PREFETCHED_BYTES), 64):
+        prefetch(address + at)
+
+
+@kernel
+def _look_ahead(slots: Slots, slot: int, size: int) -> None:
+    """A fleet's rows are far apart and seldom in the cache. Waiting for each would take longer than its step."""
+    if slot + 2 < len(slots):
+        _prefetch_span(slots[slot + 2].row, _HEADER_BYTES + size)
+    if slot + 1 < len(slots):
+        row = row_at(slots[slot + 1].row)
+        _prefetch_span(address_of(row.events) + EVENT_BYTES * (row.length - 1), 256)
+        _prefetch_span(address_of(row.pool) + 8 * row.used, 128)
+        _prefetch_span(address_of(row.marks) + size * row.mark_count, size)
+        prefetch(address_of(row.marked) + 8 * row.mark_count)
+        _prefetch_span(address_of(row.ids), 2 * min(row.id_count + 1, len(row.ids)))
+
+
 @long_entry
 def take(
     c: Cursor,
@@ -171,8 +194,13 @@ def take(
         row = row_at(own.row)
         if own.next >= 0 and row.system != c.system:
             return slot, int(own.next), NEEDS_CURSOR
+        _look_ahead(slots, slot, 8 * len(row.state))
         enter(c, row, row.state)
         while own.next >= 0 and most > 0:
+            following = tickets[own.next].next
+            if following < 0 and slot + 1 < len(slots):
+                following = slots[slot + 1].next
+            _prefetch_span(address_of(outputs) + following * outputs.strides[0], outputs.strides[0])
             verdict = _take_one(
                 c, rules, row, events[own.next], pool, tickets[own.next], outputs[own.next], clock
             )
