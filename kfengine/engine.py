@@ -4,7 +4,7 @@ from kfengine.clock import LATEST, SCALES, all_to_nanoseconds, texts_to_nanoseco
 from kfengine.fitting import fit_history
 from kfengine.history.health import assess
 from kfengine.history.queries import History, Place, Stretch, prediction
-from kfengine.intake.advance import advance
+from kfengine.intake.advance import advance, give_up
 from kfengine.intake.arrays import Columns, batch_of_columns
 from kfengine.intake.batch import Batch, refusal
 from kfengine.intake.objects import Other, Reading, as_reading, batch_of_readings, sent
@@ -59,6 +59,7 @@ __all__ = [
     "families",
     "fit_history",
     "format_1",
+    "give_up",
     "is_built",
     "parse_within",
     "prediction",

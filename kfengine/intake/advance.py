@@ -7,12 +7,15 @@ it stops with a verdict or a need. This file carries that out and lets the kerne
 import math
 from time import perf_counter, time_ns
 
+import numpy as np
+
 from kfengine.errors import Error, error_type
 from kfengine.intake.batch import Batch
 from kfengine.intake.refusals import explain
 from kfengine.kernels import families
 from kfengine.kernels.common.events import CONTROL, RESET, RETRACT
 from kfengine.kernels.intake import admission
+from kfengine.kernels.intake.replay import EXACTLY, NEARLY
 from kfengine.kernels.intake.row import count_until
 from kfengine.kernels.intake.take import finish, take
 from kfengine.spec.system import System
@@ -22,6 +25,8 @@ from kfengine.state.window import Window
 
 # About how long the kernel runs before the clock is looked at, and before Ctrl-C is.
 _TURN_SECONDS = 0.005
+# A late event is deep if it goes before so many. The default window is shorter.
+_DEEP = 4096
 
 
 def advance(batch: Batch, seconds: float = math.inf, longest: float = math.inf) -> bool:
@@ -42,7 +47,16 @@ def advance(batch: Batch, seconds: float = math.inf, longest: float = math.inf) 
             _carry_out(batch, index, verdict, longest)
         if perf_counter() > deadline:
             break
+    if batch.slot == count:
+        _settle(batch)
     return batch.slot == count
+
+
+def give_up(batch: Batch, error: Error) -> None:
+    """Finish a batch by refusing every event that has not been taken."""
+    _settle(batch)
+    for index in np.flatnonzero(~batch.finished()).tolist():
+        batch.refuse(index, error)
 
 
 def _take(batch: Batch, system: System, work: int) -> tuple[int, int]:
@@ -91,6 +105,7 @@ def _carry_out(batch: Batch, index: int, verdict: int, longest: float) -> None:
 
 def _make_room(batch: Batch, window: Window, index: int) -> None:
     *_, size, _, _, id_bytes = batch.events.item(index)
+    _settle(batch)
     window.make_room(size + (id_bytes + 7) // 8, id_bytes > 0)
     batch.resized.add(batch.slot)
 
@@ -111,6 +126,8 @@ def _edit(batch: Batch, window: Window, index: int, longest: float) -> None:
     """Apply an admitted event that is late, or is a control event."""
     log = batch.log
     time, *_, kind, _, _ = batch.events.item(index)
+    if kind & CONTROL:
+        _settle(batch)
     if kind == RETRACT:
         position = edits.position_to_retract(window, log.entry(index))
         batch.events["time"][index] = window.log.time(position)
@@ -121,7 +138,10 @@ def _edit(batch: Batch, window: Window, index: int, longest: float) -> None:
         position = count_until(window.row, time)
         if window.replay_seconds(position) > longest:
             return batch.put_off_slot()
-        edits.insert(window, log, index, position, batch.outputs[index])
+        if kind & CONTROL or window.is_tail or longest < math.inf:
+            edits.insert(window, log, index, position, batch.outputs[index], EXACTLY)
+        else:
+            _insert_among_many(batch, window, index, position)
     cursor = window.system.borrow_cursor(0, 0)
     finish(
         cursor, window.row, position, batch.events, batch.pool, batch.tickets, batch.outputs, index, time_ns()
@@ -132,3 +152,27 @@ def _edit(batch: Batch, window: Window, index: int, longest: float) -> None:
     if kind & (RESET | RETRACT):
         resends.renew_clear_stamps(window)
     batch.move_on(index)
+
+
+def _insert_among_many(batch: Batch, window: Window, index: int, position: int) -> None:
+    """Deep late events in one batch share one replay to the newest.
+
+    Each is replayed only until the filter has forgotten it, to rounding. Its result has the newest estimate as
+    it was, which is then right to rounding too. One exact replay follows the last of them.
+    """
+    is_last = batch.tickets["next"][index] < 0
+    if window.row.length - position < _DEEP or (is_last and batch.slot not in batch.unsettled):
+        _settle(batch)
+        edits.insert(window, batch.log, index, position, batch.outputs[index], EXACTLY)
+        return
+    edits.insert(window, batch.log, index, position, batch.outputs[index], NEARLY)
+    batch.unsettled[batch.slot] = min(position, batch.unsettled.get(batch.slot, position))
+    if is_last:
+        _settle(batch)
+
+
+def _settle(batch: Batch) -> None:
+    """Make the states that are right only to rounding exact."""
+    while batch.unsettled:
+        slot, position = batch.unsettled.popitem()
+        batch.windows[slot].replay(position)

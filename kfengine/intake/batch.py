@@ -50,6 +50,8 @@ class Batch:
         self.slot = 0
         self.put_off: list[int] = []
         self.resized: set[int] = set()
+        # For slots whose states are right only to rounding just now, the position from which that is so.
+        self.unsettled: dict[int, int] = {}
         self._projected = False
 
     def __len__(self) -> int:
@@ -98,11 +100,6 @@ class Batch:
         """Leave the rest of the current slot's events as they are."""
         self.put_off.append(self.slot)
         self.slot += 1
-
-    def refuse_rest(self, error: Error) -> None:
-        """Every event that has not been taken."""
-        for index in np.flatnonzero(~self.finished()).tolist():
-            self.refuse(index, error)
 
     def finished(self) -> NDArray[np.bool_]:
         """Which events have a result or a refusal."""

@@ -10,6 +10,7 @@ from kfengine.geodesy import Point
 from kfengine.kernels.common.events import MODEL, NO_TIME, RESET, RETRACT
 from kfengine.kernels.intake import changes
 from kfengine.kernels.intake import row as rows
+from kfengine.kernels.intake.replay import NEVER
 from kfengine.kernels.jit import Floats
 from kfengine.limits import NO_LIMITS, Limits
 from kfengine.spec.blueprint import Start
@@ -23,8 +24,8 @@ from kfengine.state.rows import Room
 from kfengine.state.window import NO_OUTPUT, Window
 
 
-def insert(window: Window, source: Log, index: int, position: int, output: Floats) -> None:
-    """Put a late event or a model event in its place, and replay."""
+def insert(window: Window, source: Log, index: int, position: int, output: Floats, rejoin: int) -> None:
+    """Put a late event or a model event in its place, and replay until the states `rejoin` the old ones."""
     is_model = source.events["kind"][index] == MODEL
     _put(window, source, index, position, window.limits)
     try:
@@ -33,7 +34,7 @@ def insert(window: Window, source: Log, index: int, position: int, output: Float
             for era in eras[era_index(eras, position) + 1 :]:
                 check_change(window.system, era.system)
                 check_start(era.system, window.start.time is not None, window.start.informed)
-        window.replay(position, output, window.limits.work, may_rejoin=not is_model)
+        window.replay(position, output, window.limits.work, NEVER if is_model else rejoin)
     except Error:
         _take_out(window, position)
         window.replay(position)

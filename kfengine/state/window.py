@@ -14,7 +14,7 @@ from kfengine.kernels.common.events import NO_TIME
 from kfengine.kernels.common.layout import OK
 from kfengine.kernels.intake import row as rows
 from kfengine.kernels.intake.admission import window_start
-from kfengine.kernels.intake.replay import REJOINED, replay
+from kfengine.kernels.intake.replay import NEVER, REJOINED, replay
 from kfengine.kernels.jit import Floats
 from kfengine.limits import NO_LIMITS, Limits
 from kfengine.results import Estimate
@@ -164,18 +164,18 @@ class Window:
     # Replaying.
 
     def replay(
-        self, first: int, output: Floats = NO_OUTPUT, work: int = NO_LIMITS.work, may_rejoin: bool = False
+        self, first: int, output: Floats = NO_OUTPUT, work: int = NO_LIMITS.work, rejoin: int = NEVER
     ) -> None:
         """Recompute the states after a change at position `first`. The event there reports to `output`.
 
-        If a step fails, the marks are left wrong: undo the change, and replay again.
+        It ends early where a state is as it was, as closely as `rejoin` asks. If a step fails, the marks are left wrong: undo the change, and replay again.
         """
         row = self.row
         if len(output) and first == row.length - 1:
             start, state = first, row.state.copy()
         else:
             start, state = self._mark_before(first)
-        if self._play(state, start, row.length, first, output, work, may_rejoin):
+        if self._play(state, start, row.length, first, output, work, rejoin):
             row.state[:] = state
         if self._past is not None and self._past.eras[-1].setup != self.system.setup:
             self.system = self._past.eras[-1].system
@@ -193,14 +193,14 @@ class Window:
         return int(self.row.marked[mark]), self.row.marks[mark].copy()
 
     def _play(
-        self, state: Floats, start: int, stop: int, focus: int, output: Floats, work: int, may_rejoin: bool
+        self, state: Floats, start: int, stop: int, focus: int, output: Floats, work: int, rejoin: int
     ) -> bool:
         """Take `state` through those events. False if it ended early, because the later states were right."""
         eras = [Era(0, self.system.setup)] if self._past is None else self._past.eras
         for era, begin, end in spans(eras, start, stop):
             system = self.system if era.setup == self.system.setup else era.system
             cursor = system.borrow_cursor(0, work)
-            reached, status = replay(cursor, self.row, state, begin, end, focus, output, may_rejoin)
+            reached, status = replay(cursor, self.row, state, begin, end, focus, output, rejoin)
             system.give_back(cursor)
             if status == REJOINED:
                 return False
@@ -212,7 +212,7 @@ class Window:
 
     def _state_before(self, position: int) -> Floats:
         start, state = self._mark_before(position)
-        self._play(state, start, position, -1, NO_OUTPUT, NO_LIMITS.work, may_rejoin=False)
+        self._play(state, start, position, -1, NO_OUTPUT, NO_LIMITS.work, NEVER)
         return state
 
     # Blocks.

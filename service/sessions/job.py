@@ -1,5 +1,6 @@
 """Events on their way through the writer, whatever form they came in and will be answered in."""
 
+import asyncio
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -35,6 +36,9 @@ class Job(ABC):
         # How many events are still unanswered, and when the writer first had to do some of them again.
         self.left = 0
         self.retrying_since: float | None = None
+        # What bounds how many sessions are loaded for it at once, and the bytes of those that came in for it.
+        self.loading: asyncio.Semaphore | None = None
+        self.brought_bytes = 0
 
     def begin(self) -> None:
         """No more events join it."""

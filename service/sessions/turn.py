@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from kfengine import Error, InvalidError
-from kfengine.engine import UNBOUNDED, Batch, Blueprint, Ints, advance
+from kfengine.engine import UNBOUNDED, Batch, Blueprint, Ints, advance, give_up
 
 from .. import metrics
 from ..compiling import compiled
@@ -34,6 +34,8 @@ _THREAD_SECONDS = 0.1
 # The sessions that a turn creates may take so many bytes, and each counts for at least so many, which bounds
 # the time too. The others are left to a later turn.
 _CREATED_BYTES, _BYTES_EACH = 16 * 2**20, 16 * 2**10
+# One job may leave so many bytes of sessions in memory. Any more that it writes to leave again at once.
+_BROUGHT_BYTES = 96 * 2**20
 _log = logging.getLogger("kfengine")
 
 
@@ -64,6 +66,8 @@ class Turn:
         self._created_bytes = 0
         # Sessions that may have changed in size, or have no window.
         self._resized: set[Session] = set()
+        # Those that were not in memory, each with the job that it came in for.
+        self._brought: list[tuple[Job, Session]] = []
         self._parts: list[_Part] = []
         self._changes = Changes()
         self._postponed: list[tuple[Job, int]] = []
@@ -114,6 +118,8 @@ class Turn:
             blueprint = self._writer.catalog.known_template(job.template)
             self._created_bytes += _BYTES_EACH + (3 * blueprint.state.nbytes if blueprint else 0)
         if is_new or session.holder is NEXT_TURN:
+            if not session.size:
+                self._brought.append((job, session))
             session.holder = self
             self._held.append(session)
             self._resized.add(session)
@@ -171,6 +177,8 @@ class Turn:
             await _advance_on_loop(batch)
         self._resized.update(sessions[slot] for slot in batch.resized)
         self._changes.add(sessions, batch)
+        # A batch may be kept until its results are sent, and must not keep windows in memory.
+        batch.windows = ()
         self._parts.append(_Part(claim, batch, places, which))
 
     async def _advance_in_thread(self, batch: Batch, session: Session) -> None:
@@ -179,7 +187,7 @@ class Turn:
         def work() -> None:
             while not advance(batch, _THREAD_SECONDS):
                 if (error := self._writer.objection(session, monotonic() - began)) is not None:
-                    return batch.refuse_rest(error)
+                    return give_up(batch, error)
 
         await compiled(window.system.families)
         share, window.share = window.share, UNBOUNDED
@@ -229,6 +237,10 @@ class Turn:
             if not session.head:
                 session.window = None
                 self._writer.catalog.unreserve()
+        for job, session in self._brought:
+            job.brought_bytes += 0 if session.window is None else session.window.nbytes
+            if job.brought_bytes > _BROUGHT_BYTES and len(job.names) > 1:
+                session.window = None
         now = monotonic()
         for session in self._held:
             if session not in self._resized:

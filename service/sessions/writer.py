@@ -21,7 +21,7 @@ from .watchers import Hub
 
 # How long a job may lose to other replicas, and how long a server that is stopping waits for its writes.
 _PATIENCE_SECONDS = 15
-# How many sessions are loaded at once. A shared store is far away, and a local one keeps the loop busy.
+# How many sessions are loaded at once for one job. A shared store is far away, and a local one keeps the loop busy.
 _LOCAL_LOADS, _SHARED_LOADS = 16, 256
 _log = logging.getLogger("kfengine")
 
@@ -35,7 +35,6 @@ class Writer:
         self._new: list[Job] = []
         self._ready: dict[Job, list[int]] = {}
         self._scheduled = False
-        self._loading = asyncio.Semaphore(_SHARED_LOADS if live.store.shared else _LOCAL_LOADS)
         self._tasks: set[asyncio.Task[None]] = set()
         self._stopping = False
 
@@ -66,7 +65,10 @@ class Writer:
         """Come back to a job's events for that session, once it is free and in memory."""
         if not session.waiting:
             session.waiting = []
-            self._spawn(self._prepare(session))
+            job.loading = job.loading or asyncio.Semaphore(
+                _SHARED_LOADS if self.live.store.shared else _LOCAL_LOADS
+            )
+            self._spawn(self._prepare(session, job.loading))
         session.waiting.append((job, slot))
 
     def retry(self, session: Session, job: Job, slot: int) -> None:
@@ -77,12 +79,12 @@ class Writer:
         else:
             self.wait_for(session, job, slot)
 
-    async def _prepare(self, session: Session) -> None:
+    async def _prepare(self, session: Session, loading: asyncio.Semaphore) -> None:
         """Hold and load a session, and pass it to a turn with all the jobs that wait for it by then."""
         await session.hold()
         try:
             await self._back_off(session)
-            async with self._loading:
+            async with loading:
                 await self._load(session)
                 await asyncio.sleep(0)
         except Exception as error:

@@ -9,8 +9,29 @@ from kfengine.kernels.jit import Floats, Vector, kernel, long_entry
 from kfengine.kernels.linear.run import step
 from kfengine.kernels.linear.state import load_state, save_state
 
-# In place of a status: the state came out as it was before the change, so all later ones are right already.
+# How alike a state must be to what it was before a change, for a replay to end there. NEARLY is to rounding.
+NEVER, EXACTLY, NEARLY = range(3)
+# In place of a status: the replay ended so.
 REJOINED = -1
+_ROUNDING = 1e-12
+
+
+@kernel
+def _is_alike(c: Cursor, state: Floats, was: Floats, how: int) -> bool:
+    if how != NEARLY or state[0] > 0:
+        return how != NEVER and same(address_of(state), address_of(was), 8 * len(state))
+    n, head = c.n, c.head
+    alike = was[0] == 0 and same(
+        address_of(state) + 8 * (1 + n), address_of(was) + 8 * (1 + n), 8 * (head - 1 - n)
+    )
+    for i in range(n):
+        size, change = 0.0, 0.0
+        for j in range(n):
+            size += abs(state[head + j * n + i])
+            change += abs(state[head + j * n + i] - was[head + j * n + i])
+        alike &= change <= _ROUNDING * size
+        alike &= abs(state[1 + i] - was[1 + i]) <= _ROUNDING * (size + 0.01 * abs(state[1 + i]))
+    return alike
 
 
 @kernel
@@ -37,14 +58,14 @@ def mark(c: Cursor, row: Row, last: int, position: int) -> bool:
 
 @long_entry
 def replay(
-    c: Cursor, row: Row, state: Vector, start: int, stop: int, focus: int, output: Vector, may_rejoin: bool
+    c: Cursor, row: Row, state: Vector, start: int, stop: int, focus: int, output: Vector, rejoin: int
 ) -> tuple[int, int]:
     """Take `state` through the events from `start` to `stop`, renewing the marks on the way.
 
     The event at `focus` reports to `output`, if that is not empty. Returns the position reached and a status.
 
-    A filter forgets. So some way past a change, its state is again what it was, to the last bit. With
-    `may_rejoin`, the run ends at the first mark after `focus` where that is so.
+    Most filters forget. So some way past a change, the state is again what it was. The run ends at the first
+    mark after `focus` where that is so, as closely as `rejoin` asks.
     """
     enter(c, row, state)
     last, position, status = mark_before(row, start), start, OK
@@ -68,10 +89,9 @@ def replay(
         if last + 1 < row.mark_count and row.marked[last + 1] == position:
             last += 1
             save_state(c, state)
-            size = 8 * len(state)
-            if may_rejoin and position > focus and same(address_of(state), address_of(row.marks[last]), size):
+            if position > focus and _is_alike(c, state, row.marks[last], rejoin):
                 status = REJOINED
-            move(address_of(state), address_of(row.marks[last]), size)
+            move(address_of(state), address_of(row.marks[last]), 8 * len(state))
         elif position < row.length:
             last += mark(c, row, last, position)
     save_state(c, state)
