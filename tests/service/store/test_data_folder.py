@@ -8,12 +8,12 @@ from pathlib import Path
 
 import pytest
 from feeds import messy
-from serving import Server, client, command, named
+from serving import ROOT, Server, client, command, named
 
 from service.errors import DamagedError, UnavailableError
 from service.store.sqlite import SqliteStore
 
-STORED = Path(__file__).parent.parent / "stored"
+STORED = ROOT / "tests/stored"
 
 
 def copied(tmp_path):

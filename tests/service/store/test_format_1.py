@@ -12,17 +12,16 @@ import asyncio
 import io
 import json
 import zipfile
-from pathlib import Path
 
 import httpx
 import nats
 import pytest
 from brokers import nats_node
-from serving import WALK, Server, client, command, free_port, named
+from serving import ROOT, WALK, Server, client, command, free_port, named
 
 import kfengine
 
-STORED = Path(__file__).parent.parent / "stored"
+STORED = ROOT / "tests/stored"
 EXPECTED = json.loads((STORED / "format-1.json").read_text())
 
 
