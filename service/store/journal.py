@@ -4,7 +4,8 @@ Adding to each session's own log would write a page of the database for every on
 into one row, and each session's are also kept in memory. When the row that holds a session's oldest change is
 far enough behind, all of its changes are folded into one run, under its key. Then that row can go.
 
-At a start, the rows that are left are read back. A change counts unless its session has a later record or run.
+At a start, the rows that are left are read back. A change counts unless its session has a later record, or a
+run that was folded since.
 """
 
 import sqlite3
@@ -20,8 +21,8 @@ from . import records
 # The journal holds so many bytes for each session that has changes in it, within these bounds. The upper one
 # bounds both the memory that it takes and the time that a start does.
 _BYTES_A_SESSION, _FEWEST_BYTES, _MOST_BYTES = 64 * 2**10, 4 * 2**20, 72 * 2**20
-# Stands in for changes that failed their checksum. No reader takes it, so their session answers `damaged`.
-_DAMAGED = b"\xff" * 32
+# Stands in for the changes of a session that has lost some. It fails its checksum, as they did.
+_DAMAGED = bytes(4) + records.CHANGES
 _LATEST = """SELECT max(position) FROM (
     SELECT max(position) AS position FROM records WHERE key = ?1
     UNION ALL SELECT max(position) FROM runs WHERE key = ?1)"""
@@ -42,6 +43,8 @@ class Journal:
         # The position of the newest row. A run has the position that was newest when it was folded.
         self.last = 0
         self._unfolded: dict[str, bytearray] = {}
+        # The keys that had changes in a row that failed its checksum.
+        self._damaged: set[str] = set()
         self._rows = deque[_Row]()
         self._bytes = 0
 
@@ -54,6 +57,9 @@ class Journal:
                     # A session that has no record has been deleted.
                     latest[key] = database.execute(_LATEST, (key,)).fetchone()[0] or float("inf")
             kept = [k for k, key in enumerate(keys) if position > latest[key]]
+            if bodies is None:
+                self._damaged.update(keys[k] for k in kept)
+                bodies = [_DAMAGED] * len(keys)
             self._note(position, [keys[k] for k in kept], [bodies[k] for k in kept], len(sealed))
 
     def unfolded(self, key: str, latest: int) -> list[bytes]:
@@ -61,8 +67,10 @@ class Journal:
 
         A commit can show in the database just before it is noted here, which is why that must be given.
         """
-        changes = self._unfolded.get(key)
-        return [records.seal(records.CHANGES, changes)] if changes and latest < self.last else []
+        return [self._record(key)] if key in self._unfolded and latest < self.last else []
+
+    def _record(self, key: str) -> bytes:
+        return _DAMAGED if key in self._damaged else records.seal(records.CHANGES, self._unfolded[key])
 
     def add(
         self, database: sqlite3.Connection, position: int, keys: list[str], bodies: list[bytes]
@@ -88,6 +96,7 @@ class Journal:
         """Its changes are in a run or a snapshot now, or it has been deleted."""
         if (changes := self._unfolded.pop(key, None)) is not None:
             changes.clear()
+            self._damaged.discard(key)
 
     def fold_one(self, database: sqlite3.Connection, key: str) -> Callable[[], None]:
         self._write_runs(database, [key] if key in self._unfolded else [])
@@ -123,11 +132,13 @@ class Journal:
         return folded
 
     def _write_runs(self, database: sqlite3.Connection, keys: list[str]) -> None:
-        runs = ((key, self.last, records.seal(records.CHANGES, self._unfolded[key])) for key in keys)
-        database.executemany("INSERT INTO runs VALUES (?, ?, ?)", runs)
+        # `fold` and `fold_one` may both write the same run in one transaction.
+        runs = ((key, self.last, self._record(key)) for key in keys)
+        database.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?, ?)", runs)
 
 
-def _read_row(listing: bytes, sealed: bytes) -> tuple[list[str], list[bytes]]:
+def _read_row(listing: bytes, sealed: bytes) -> tuple[list[str], list[bytes] | None]:
+    """Its keys, and the changes of each unless those are damaged."""
     try:
         listing = records.unseal(listing, records.JOURNAL)
     except DamagedError:
@@ -139,7 +150,7 @@ def _read_row(listing: bytes, sealed: bytes) -> tuple[list[str], list[bytes]]:
     try:
         joined = records.unseal(sealed, records.CHANGES)
     except DamagedError:
-        return keys, [_DAMAGED] * len(keys)
+        return keys, None
     return keys, [
         joined[start:stop] for start, stop in pairwise(accumulate(array("I", listing[4:end]), initial=0))
     ]

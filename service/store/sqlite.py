@@ -83,7 +83,9 @@ class SqliteStore(Store):
         except sqlite3.Error as error:
             raise self._explained(error) from None
 
-    def _explained(self, error: sqlite3.Error) -> UnavailableError | DamagedError:
+    def _explained(self, error: Exception) -> UnavailableError | DamagedError:
+        if not isinstance(error, sqlite3.Error):
+            return UnavailableError("The server failed on this write. See its log, and send it again.")
         if type(error) is sqlite3.DatabaseError:
             return DamagedError(f"The database is damaged: {error}. Restore a backup.")
         return UnavailableError(
@@ -151,7 +153,7 @@ class SqliteStore(Store):
                     self._commit()
                 else:
                     await asyncio.get_running_loop().run_in_executor(self._thread, self._commit)
-            except sqlite3.Error as error:
+            except Exception as error:
                 self._recover(error)
                 for _, future in changes:
                     if not future.done():
@@ -167,8 +169,10 @@ class SqliteStore(Store):
                     future.set_result(result)
         self._flusher = None
 
-    def _recover(self, error: sqlite3.Error) -> None:
-        if not self._failing:
+    def _recover(self, error: Exception) -> None:
+        if not isinstance(error, sqlite3.Error):
+            _log.error("A commit failed", exc_info=error)
+        elif not self._failing:
             _log.error("Writes are failing", extra={"cause": str(error)})
         self._failing = True
         metrics.STORE_FAILURES.inc()
