@@ -164,20 +164,21 @@ class Gatherer:
 
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
-        self._open = WeakValueDictionary[Style, JsonJob]()
+        # A job's `uids` bind all of its events, so requests with a uid do not join those without.
+        self._open = WeakValueDictionary[tuple[Style, bool], JsonJob]()
 
     def write(
         self, style: Style, items: list[Item], session: str | None = None, uid: str | None = None
     ) -> asyncio.Future[list[Answer]]:
         """An answer for each of one or more events. With `uid`, they are only for the session that has it."""
-        job = self._open.get(style)
+        job = self._open.get(kind := (style, uid is None))
         if (
             job is None
             or job.names
             or len(job.items) + len(items) > EVENTS_AT_ONCE
             or job.uids.get(session, uid) != uid
         ):
-            job = self._open[style] = JsonJob(style)
+            job = self._open[kind] = JsonJob(style)
             self._writer.submit(job)
         if uid is not None:
             job.uids[session] = uid

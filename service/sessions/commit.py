@@ -29,6 +29,9 @@ class Changes:
         self.bodies.update(zip(sessions, bodies, strict=True))
         self.counts.update(zip(sessions, counts, strict=True))
 
+    def discard(self, session: Session) -> None:
+        del self.bodies[session], self.counts[session]
+
 
 class Committer:
     def __init__(self, live: Live, snapshots: Snapshots, hub: Hub) -> None:

@@ -1,5 +1,6 @@
 """Questions about a session. Long ones work on a copy, in a thread, while writes go on."""
 
+import asyncio
 from collections.abc import Callable
 from time import time
 from typing import Any, TypeVar
@@ -31,7 +32,12 @@ class Reader:
                     raise unknown(id)
                 # Cutting the window into blocks replays a few events of each.
                 quick = whole.replay_seconds(0) < 10 * QUICK_SECONDS
-                copy = History(whole) if quick else await self._threads.querying(History, whole)
+                try:
+                    copy = History(whole) if quick else await self._threads.querying(History, whole)
+                except asyncio.CancelledError:
+                    # The thread goes on using the window, so the next holder must load another.
+                    session.window = None
+                    raise
                 self._copies[session.uid, whole.seq] = copy
             return copy
 

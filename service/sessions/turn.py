@@ -62,7 +62,9 @@ class Turn:
     def __init__(self, writer: "Writer", patient: bool = False) -> None:
         self._writer, self._live, self._patient = writer, writer.live, patient
         self._held: list[Session] = []
+        # The sessions that it has created, and how many of those are known to have taken an event.
         self._created: list[Session] = []
+        self._confirmed = 0
         self._created_bytes = 0
         # Sessions that may have changed in size, or have no window.
         self._resized: set[Session] = set()
@@ -76,14 +78,13 @@ class Turn:
         claims = [self._claim(job, slots) for job, slots in queue.items()]
         try:
             for k, claim in enumerate(claims):
+                self._undo_creations()
                 claims[k] = await self._create(claim)
                 for blueprint, group in _by_blueprint(claims[k]):
                     await self._apply(blueprint, group)
-            failed = await self._writer.committer.commit(self._changes)
+            self._answer(await self._writer.committer.commit(self._changes))
         except Exception as error:
             self._abandon(claims, error)
-        else:
-            self._answer(failed)
         finally:
             self._release()
 
@@ -163,6 +164,19 @@ class Turn:
         session.window = self._live.begin(session, blueprint)
         self._created.append(session)
         return True
+
+    def _undo_creations(self) -> None:
+        """Events that were all refused create nothing, so the next job must not find their session."""
+        recent = self._created[self._confirmed :]
+        del self._created[self._confirmed :]
+        for session in recent:
+            if self._changes.counts[session]:
+                self._created.append(session)
+            else:
+                session.window = None
+                self._changes.discard(session)
+                self._writer.catalog.unreserve()
+        self._confirmed = len(self._created)
 
     async def _apply(self, blueprint: Blueprint, claim: _Claim) -> None:
         job, sessions = claim.job, claim.sessions
