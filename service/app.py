@@ -34,9 +34,11 @@ async def alive() -> Response:
 
 @operations.get("/readyz", **described(None, {200: "status"}))
 async def ready(request: Request) -> Response:
-    """Whether sessions can be written to. On a first start, `compiling` names the kernels that are to come."""
+    """Whether sessions can be written to. On a first start, `compiling` names the kernels still to come."""
     note = {"compiling": names} if (names := compiling.unfinished()) else {}
     if compiling.unfinished(compiling.BASIC):
+        # Until it is ready, a server may get no other request that would try again after a failure.
+        compiling.resume()
         error = UnavailableError(
             "The filter kernels are compiling, which takes some seconds, once. Requests wait."
         )

@@ -26,6 +26,13 @@ def start() -> None:
             family.start().add_done_callback(_report)
 
 
+def resume() -> None:
+    """Begin again on any basic family whose compiler failed, without waiting for it."""
+    for family in BASIC:
+        if family.loaded is None:
+            family.start()
+
+
 def stop() -> None:
     families.stop_compiling(for_good=True)
 

@@ -206,7 +206,10 @@ class Bridge:
 
     async def _consume(self) -> None:
         while compiling.unfinished(compiling.BASIC) and not self._stopping:
-            await asyncio.sleep(0.1)
+            try:
+                await compiling.compiled(compiling.BASIC)
+            except UnavailableError:
+                await asyncio.sleep(1)
         while not self._stopping:
             await self._arrived.wait()
             self._arrived.clear()
