@@ -215,7 +215,7 @@ class Table:
         return [Unnamed(None) if name is None else name for name in names], slots
 
     def batch(self, blueprint: Blueprint, places: Ints) -> Batch:
-        """Of those rows. One that is not a plain, valid reading is left to the general reader, which says why."""
+        """Of those rows. Any but a plain, valid reading is left to the general reader, which says why."""
         untimed = self._untimed[places]
         stamps = all_to_nanoseconds(self._times[places], self._scale or SCALES[blueprint.unit])
         odd = (stamps == NO_TIME) & ~untimed

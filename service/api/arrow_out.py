@@ -70,7 +70,7 @@ def message(part: Any) -> memoryview:
 
 
 def refusal_stream(code: str, detail: str, form: CovarianceForm, named: bool) -> bytes:
-    """The answer to a frame that could not be read: one refused row, with the cause in the schema's metadata."""
+    """The answer to an unreadable frame: one refused row, with the cause in the schema's metadata."""
     schema = schema_of(form, named, False).with_metadata({"detail": detail})
     row = rows_of(schema, {"status": texts(["refused"]), "error": texts([code])}, 1)
     return b"".join([message(schema), message(row), END_OF_STREAM])

@@ -23,7 +23,7 @@ _ENDING = b"," + bytes(text.MARGIN)
 
 
 class _Layout(NamedTuple):
-    """The kernel's shape, how many numbers a result has, and the most bytes it takes without its id or session."""
+    """The kernel's shape, how many numbers a result has, and its most bytes without its id or session."""
 
     shape: text.Shape
     numbers: int

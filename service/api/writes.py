@@ -1,4 +1,4 @@
-"""The routes that take events. They are plain ASGI, since FastAPI's own work would cost more than all of ours."""
+"""The routes that take events. They are plain ASGI, since FastAPI's work would cost more than ours."""
 
 from collections.abc import AsyncIterator, Mapping
 from functools import lru_cache

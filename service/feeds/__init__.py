@@ -1,1 +1,1 @@
-"""Sources of events that are not requests: an MQTT broker, and the demo. They may import `api` and `sessions`."""
+"""Sources of events besides requests: MQTT, and the demo. They may import `api` and `sessions`."""

@@ -58,7 +58,7 @@ class Committer:
         return failed
 
     def _sort(self, changes: Changes) -> tuple[list[Session], list[Session], list[Session]]:
-        """The sessions whose logs are added to, those that get a snapshot, and those with nothing to store."""
+        """The sessions whose logs are added to, those that get a snapshot, and those with no change."""
         extended, rewritten, unchanged = [], [], []
         for (session, body), count in zip(changes.bodies.items(), changes.counts.values(), strict=True):
             if not session.head:

@@ -1,4 +1,4 @@
-"""Keeping the sessions in memory within their bounds: first by shortening windows, then by letting some go."""
+"""Keeping the sessions in memory within bounds: first by shortening windows, then by letting some go."""
 
 import random
 from collections import Counter
@@ -87,7 +87,7 @@ class Memory:
             and len(self._listed) > 1
             and (self._bytes > self._most_bytes or len(self._listed) > self._most_sessions)
         ):
-            # Taking the longest idle would, for devices that report in turn, always take the one that is next.
+            # Taking the longest idle would, for devices that report in turn, always take the next one.
             # The idler of two that are picked at random is nearly as good a guess, and has no such cliff.
             free = [
                 each for each in random.sample(self._listed, 2) if each.holder is None and not each.waiting

@@ -57,7 +57,7 @@ class Session:
 
         self.holder: object = None
         self._queue: deque[asyncio.Future[None]] | None = None
-        # The jobs that wait for it, each with its slot; and whether any must have a whole window and a thread.
+        # The jobs that wait for it, each with its slot; and whether any needs a whole window and a thread.
         self.waiting: list[tuple[Job, int]] | None = None
         self.needs_thread = False
         # Asks the holder to make way for a deletion.

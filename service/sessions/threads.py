@@ -15,7 +15,7 @@ Returned = TypeVar("Returned")
 
 
 class Pool:
-    """With `repeatable`, work that meets a kernel that is compiling gives its thread up, and later starts again."""
+    """With `repeatable`, work that meets a compiling kernel gives its thread up, and later starts again."""
 
     def __init__(self, size: int, name: str, repeatable: bool) -> None:
         self.executor = ThreadPoolExecutor(size, name, families.MAY_WAIT.set, (not repeatable,))

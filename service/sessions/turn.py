@@ -48,7 +48,7 @@ class _Claim(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """A claim on sessions of one spec, and its batch. Each row has its place in the job, and its session's index."""
+    """A claim on sessions of one spec, and its batch. Rows have a place in the job and a session's index."""
 
     claim: _Claim
     batch: Batch
@@ -57,7 +57,7 @@ class _Part(NamedTuple):
 
 
 class Turn:
-    """A `patient` turn is for one session, whose window is whole, and runs in a thread for as long as it takes."""
+    """A `patient` turn is for one session, whose window is whole, and takes its time in a thread."""
 
     def __init__(self, writer: "Writer", patient: bool = False) -> None:
         self._writer, self._live, self._patient = writer, writer.live, patient
@@ -129,7 +129,7 @@ class Turn:
         return None
 
     async def _create(self, claim: _Claim) -> _Claim:
-        """Make the sessions that do not exist, where there is a template. Returns the claim on those that do."""
+        """Make the sessions that do not exist, given a template. Returns the claim on all that do."""
         job = claim.job
         if not job.uids and all(session.window is not None for session in claim.sessions):
             return claim

@@ -21,7 +21,8 @@ from .watchers import Hub
 
 # How long a job may lose to other replicas, and how long a server that is stopping waits for its writes.
 _PATIENCE_SECONDS = 15
-# How many sessions are loaded at once for one job. A shared store is far away, and a local one keeps the loop busy.
+# How many sessions are loaded at once for one job. A shared store is far away, and a local one keeps the
+# loop busy.
 _LOCAL_LOADS, _SHARED_LOADS = 16, 256
 _log = logging.getLogger("kfengine")
 

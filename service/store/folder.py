@@ -16,8 +16,9 @@ _CHECKED_BYTES = 32 * 2**20
 
 _SINCE_FORMAT_1 = f"""
 CREATE TABLE journal (position INTEGER PRIMARY KEY, listing BLOB NOT NULL, changes BLOB NOT NULL);
-CREATE TABLE runs (key TEXT NOT NULL, position INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (key, position))
-    WITHOUT ROWID;
+CREATE TABLE runs (
+    key TEXT NOT NULL, position INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (key, position)
+) WITHOUT ROWID;
 PRAGMA user_version = {FORMAT};
 """
 SCHEMA = f"""

@@ -1,7 +1,7 @@
 """A batch's results as JSON text.
 
-Writing a double in its shortest form is a library's job. So `gather` lists the numbers, orjson writes them all
-in one call, and `compose` copies each into its place among the keys.
+Writing a double in its shortest form is a library's job. So `gather` lists the numbers, orjson writes them
+all in one call, and `compose` copies each into its place among the keys.
 """
 
 import math
@@ -250,8 +250,8 @@ def compose(
 ) -> None:
     """Write those results one after another, and where each ends. A refused event's is empty.
 
-    `digits` is the flat JSON list of `numbers`, with a comma for its closing bracket. `sessions` has each row's
-    session with a comma after it, or is empty. `commas` is scratch.
+    `digits` is the flat JSON list of `numbers`, with a comma for its closing bracket. `sessions` has each
+    row's session with a comma after it, or is empty. `commas` is scratch.
     """
     at, name, commas[shape.numbers] = 0, 0, 0
     for k in range(len(rows)):
