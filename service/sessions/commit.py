@@ -30,7 +30,8 @@ class Changes:
         self.counts.update(zip(sessions, counts, strict=True))
 
     def discard(self, session: Session) -> None:
-        del self.bodies[session], self.counts[session]
+        self.bodies.pop(session, None)
+        self.counts.pop(session, None)
 
 
 class Committer:

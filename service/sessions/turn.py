@@ -170,7 +170,7 @@ class Turn:
         recent = self._created[self._confirmed :]
         del self._created[self._confirmed :]
         for session in recent:
-            if self._changes.counts[session]:
+            if self._changes.counts.get(session):
                 self._created.append(session)
             else:
                 session.window = None
@@ -181,6 +181,9 @@ class Turn:
     async def _apply(self, blueprint: Blueprint, claim: _Claim) -> None:
         job, sessions = claim.job, claim.sessions
         places, which = job.select(claim.slots)
+        if not len(places):
+            # An earlier turn failed, and refused them while they waited.
+            return
         batch = job.batch(blueprint, places)
         batch.measurements_only = job.measurements_only
         windows: list[Any] = [session.window for session in sessions]
