@@ -4,6 +4,7 @@ from kfengine.clock import LATEST, SCALES, all_to_nanoseconds, texts_to_nanoseco
 from kfengine.fitting import fit_history
 from kfengine.history.health import assess
 from kfengine.history.queries import History, Place, Stretch, prediction
+from kfengine.history.timing import assess_timing
 from kfengine.intake.advance import advance, give_up
 from kfengine.intake.arrays import Columns, batch_of_columns
 from kfengine.intake.batch import Batch, refusal
@@ -52,6 +53,7 @@ __all__ = [
     "all_to_nanoseconds",
     "as_reading",
     "assess",
+    "assess_timing",
     "batch_of_columns",
     "batch_of_readings",
     "blueprint_from_text",

@@ -1,6 +1,8 @@
 """The filter as its users see it."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
+from threading import RLock
 from time import time_ns
 from typing import Any
 
@@ -10,6 +12,7 @@ from numpy.typing import ArrayLike
 from kfengine.fitting import fit_history
 from kfengine.history.health import assess
 from kfengine.history.queries import History, prediction
+from kfengine.history.timing import assess_timing
 from kfengine.intake.advance import advance
 from kfengine.intake.arrays import batch_of_arrays
 from kfengine.intake.batch import Batch
@@ -30,16 +33,30 @@ _NUMBERS = frozenset((int, float))
 class Filter:
     """A Kalman filter whose estimate is always that of its accepted events sorted by time.
 
-    A refused event raises a subclass of `kfengine.Error` and changes nothing. One thread may use a filter at
-    a time.
+    A refused event raises a subclass of `kfengine.Error` and changes nothing. Threads may share a filter, and take
+    turns at it. A copy shares nothing with it.
     """
 
     def __init__(self, spec: Spec | Mapping[str, Any], limits: Limits = DEFAULT_LIMITS) -> None:
-        self._blueprint = blueprint = blueprint_of(spec, limits)
-        self._window = Window(blueprint, limits)
-        # What `update` needs to take a reading without a batch. Only fixes always need one.
-        self._single = Single.allocate({"events": (1,), "tickets": (1,), "pool": (blueprint.widest,)})
+        self.__setstate__({"window": Window(blueprint_of(spec, limits), limits)})
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            return {"window": self._window.copy()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._window: Window = state["window"]
+        self._lock = RLock()
+        self._follow_blueprint()
+
+    def __deepcopy__(self, _: Any) -> "Filter":
+        return copy(self)
+
+    def _follow_blueprint(self) -> None:
+        """Make what `update` needs to take a reading without a batch. Only fixes always need one."""
+        self._blueprint = blueprint = self._window.blueprint
         self._rules, self._outputs = blueprint.rules, blueprint.outputs
+        self._single = Single.allocate({"events": (1,), "tickets": (1,), "pool": (blueprint.widest,)})
         self._cursor: Cursor | None = None
         self._blanks: Iterator[Views] = iter(())
         sensors = blueprint.system.sensors.values()
@@ -49,9 +66,6 @@ class Filter:
                 self._sensors[sensor.name] = sensor.index, Details(sensor.size)
         if len(self._sensors) == len(sensors) == 1:
             [self._sensors[None]] = self._sensors.values()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_blanks": iter(()), "_cursor": None}
 
     @property
     def spec(self) -> Spec:
@@ -82,7 +96,8 @@ class Filter:
     @property
     def origin(self) -> dict[str, float] | None:
         """The point from which geodetic sensors count metres, once there is one."""
-        origin = self._window.origin
+        with self._lock:
+            origin = self._window.origin
         return None if origin is None else origin.to_json()
 
     def update(
@@ -101,40 +116,47 @@ class Filter:
         `time` is a number in the spec's `time_unit`, RFC 3339 text, a datetime, or None for now. `std`,
         `covariance` and `matrix` replace the sensor's for this reading alone.
         """
-        known = self._sensors.get(sensor) if sensor is None or type(sensor) is str else None
-        if (
-            known is not None
-            and self._cursor is not None
-            and std is covariance is matrix is id is None
-            and (type(time) is float or (type(time) is int and abs(time) < 2**53) or isinstance(time, float))
-            and (numbers := _as_vector(value)) is not None
-        ):
-            window, outputs = self._window, self._outputs
-            views = next(self._blanks, None) or self._more_blanks()
-            seq, newest = take_reading(
-                self._cursor,
-                self._rules,
-                window.row,
-                self._single,
-                time,
-                known[0],
-                numbers,
-                views[0],
-                time_ns(),
-            )
-            if seq:
-                return Result(
-                    outputs, views, seq, newest, window.origin if outputs.geodetic else None, known[1]
+        with self._lock:
+            known = self._sensors.get(sensor) if sensor is None or type(sensor) is str else None
+            if (
+                known is not None
+                and self._cursor is not None
+                and std is covariance is matrix is id is None
+                and (
+                    type(time) is float
+                    or (type(time) is int and abs(time) < 2**53)
+                    or isinstance(time, float)
                 )
-        given: Any = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-        given = [_none_for_nan(v) for v in given] if isinstance(given, list | tuple) else _none_for_nan(given)
-        options = {"sensor": sensor, "id": id, "std": std, "covariance": covariance, "matrix": matrix}
-        event = {key: option for key, option in options.items() if option is not None}
-        result = self.apply({"time": time, "value": given, **event})
-        system = self._window.system
-        if self._cursor is None or self._cursor.system != system.number:
-            self._cursor = system.borrow_cursor(0, self._window.limits.work)
-        return result
+                and (numbers := _as_vector(value)) is not None
+            ):
+                window, outputs = self._window, self._outputs
+                views = next(self._blanks, None) or self._more_blanks()
+                seq, newest = take_reading(
+                    self._cursor,
+                    self._rules,
+                    window.row,
+                    self._single,
+                    time,
+                    known[0],
+                    numbers,
+                    views[0],
+                    time_ns(),
+                )
+                if seq:
+                    return Result(
+                        outputs, views, seq, newest, window.origin if outputs.geodetic else None, known[1]
+                    )
+            given: Any = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+            given = (
+                [_none_for_nan(v) for v in given] if isinstance(given, list | tuple) else _none_for_nan(given)
+            )
+            options = {"sensor": sensor, "id": id, "std": std, "covariance": covariance, "matrix": matrix}
+            event = {key: option for key, option in options.items() if option is not None}
+            result = self.apply({"time": time, "value": given, **event})
+            system = self._window.system
+            if self._cursor is None or self._cursor.system != system.number:
+                self._cursor = system.borrow_cursor(0, self._window.limits.work)
+            return result
 
     def _more_blanks(self) -> Views:
         self._blanks = self._outputs.blank_views()
@@ -142,7 +164,11 @@ class Filter:
 
     def _take(self, batch: Batch) -> Batch:
         batch.address([self._window])
-        advance(batch)
+        try:
+            advance(batch)
+        finally:
+            if self._window.blueprint is not self._blueprint:
+                self._follow_blueprint()
         return batch
 
     def update_many(
@@ -159,44 +185,57 @@ class Filter:
         or (N, m), replaces the sensor's noise wherever it is not NaN. The result is that of calling `update`
         on each row, except that a refusal is noted and stops nothing.
         """
-        newest = self._window.newest
-        return self._take(batch_of_arrays(self._blueprint, times, values, sensor, std)).run(newest)
+        with self._lock:
+            newest = self._window.newest
+            return self._take(batch_of_arrays(self._blueprint, times, values, sensor, std)).run(newest)
 
     def apply(self, event: Mapping[str, Any]) -> Result:
         """Apply any event, written as the service takes it."""
-        return self._take(batch_of_events(self._blueprint, [event])).result(0)
+        with self._lock:
+            return self._take(batch_of_events(self._blueprint, [event])).result(0)
 
     def apply_all(self, events: Sequence[Any], covariance: CovarianceForm = "full") -> list[dict[str, Any]]:
         """Apply events in order, and answer each as the service does: a refusal is a result, not an error."""
         check_form(covariance)
-        return self._take(batch_of_events(self._blueprint, list(events))).documents(covariance)
+        events, results = list(events), list[dict[str, Any]]()
+        with self._lock:
+            # The events after one that adds a sensor are put off.
+            while len(results) < len(events):
+                results += self._take(batch_of_events(self._blueprint, events[len(results) :])).documents(
+                    covariance
+                )
+        return results
 
     def estimate(self, time: Any = None, *, smooth: bool = False, segment: int | None = None) -> Estimate:
         """The estimate at the newest time, predicted to a later one, or at an earlier one.
 
         An earlier one uses the events up to it, or with `smooth` those since as well.
         """
-        predict = prediction(self._window, time, smooth, segment)
-        return predict() if predict else History(self._window).estimate(time, smooth, segment)
+        with self._lock:
+            predict = prediction(self._window, time, smooth, segment)
+        return predict() if predict else history_of(self).estimate(time, smooth, segment)
 
     def history(
         self, start: Any = None, end: Any = None, *, smooth: bool = False, segment: int | None = None
     ) -> Run:
         """Each stored event from time `start` to `end`, in time order, with the estimate at its own time."""
-        return History(self._window).run(start, end, smooth, segment)
+        return history_of(self).run(start, end, smooth, segment)
 
     def health(self) -> dict[str, Any]:
-        """Whether each sensor's recent readings surprise the filter as much as it expects."""
-        return assess(History(self._window))
+        """Whether each sensor's recent readings surprise the filter as much as it expects, and time moves on."""
+        with self._lock:
+            history, timing = History(self._window), assess_timing(self._window)
+        return assess(history) | {"timing": timing}
 
     def fit(self, seconds: float = 60.0) -> dict[str, Any]:
         """The spec with the noise levels that make the history most likely, found within about `seconds`."""
-        return fit_history(History(self._window), seconds).to_json()
+        return fit_history(history_of(self), seconds).to_json()
 
 
 def history_of(kf: Filter) -> History:
     """For the library's own use."""
-    return History(kf._window)
+    with kf._lock:
+        return History(kf._window)
 
 
 def _as_vector(value: Any) -> Any:

@@ -25,12 +25,14 @@ def _history(spec: Spec, events: Iterable[Mapping[str, Any]], limits: Limits) ->
         raise errors.InvalidError("events takes a list of events.", "events")
     document = spec.to_json() | {"rewind": 100_000, "keep": None, "max_gap": 9e9}
     window, events = Window(blueprint_of(document, limits), limits), list(events)
-    for start in range(0, len(events), _AT_ONCE):
-        batch = batch_of_events(window.blueprint, events[start : start + _AT_ONCE])
+    done = 0
+    while done < len(events):
+        batch = batch_of_events(window.blueprint, events[done : done + _AT_ONCE])
         batch.address([window], full=False)
         advance(batch)
         for index, error in batch.errors.items():
-            raise type(error)(f"Event {start + index}: {error.detail}", error.field)
+            raise type(error)(f"Event {done + index}: {error.detail}", error.field)
+        done += int(batch.finished().sum())
     return History(window)
 
 

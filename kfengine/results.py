@@ -19,6 +19,7 @@ from kfengine.kernels.common.layout import (
     OUTLIER,
     RECOVERED,
 )
+from kfengine.kernels.intake.fixes import speed_and_course
 from kfengine.kernels.jit import Floats, Ints
 from kfengine.spec.system import System
 
@@ -41,7 +42,10 @@ def listed(document: dict[str, Any]) -> dict[str, Any]:
 
 
 class Outputs(NamedTuple):
-    """Where things are in an event's output from the kernels. `geodetic` has the east, north and up states."""
+    """Where things are in an event's output from the kernels.
+
+    `geodetic` has the east, north and up states, and `rates` the first two's rates, if those are states.
+    """
 
     names: tuple[str, ...]
     unit: str
@@ -50,12 +54,18 @@ class Outputs(NamedTuple):
     flags: slice
     square: tuple[int, int]
     geodetic: tuple[int, ...]
+    rates: tuple[int, ...]
     geodetic_columns: Ints
 
     @classmethod
     def of(cls, system: System, unit: str) -> "Outputs":
         n, x = len(system.states), system.brief_width
         geodetic = max((sensor.geodetic for sensor in system.sensors.values()), key=len)
+        names = [f"{system.states[state]}_rate" for state in geodetic[:2]]
+        rates = max((sensor.velocity for sensor in system.sensors.values()), key=len)
+        if not rates and set(names) <= set(system.states):
+            rates = tuple(map(system.states.index, names))
+        placed = [*geodetic, *[None] * (3 - len(geodetic)), *(rates or (None, None))]
         return cls(
             system.states,
             unit,
@@ -64,7 +74,8 @@ class Outputs(NamedTuple):
             slice(x + n, x + 2 * n),
             (n, n),
             geodetic,
-            x + np.array(geodetic, np.int64),
+            rates,
+            np.array([-1 if state is None else x + state for state in placed], np.int64),
         )
 
     def width(self, full: bool = True) -> int:
@@ -93,7 +104,14 @@ class Outputs(NamedTuple):
         known = [i for i in self.geodetic if not row[flags + i]]
         if origin is None or not known or known[:2] != list(self.geodetic[:2]):
             return None
-        return origin.position([float(row[x + i]) for i in known]).to_json()
+        metres = [float(row[x + i]) for i in known]
+        position = origin.position(metres).to_json()
+        if self.rates and not any(row[flags + i] for i in self.rates):
+            east_rate, north_rate = (float(row[x + i]) for i in self.rates)
+            position["speed"], position["course"] = speed_and_course(
+                origin.latitude, metres[0], metres[1], east_rate, north_rate
+            )
+        return position
 
     def spreads(self, rows: Floats, form: str) -> Floats:
         """Each row's covariance, or its diagonal."""
@@ -124,10 +142,10 @@ class Outputs(NamedTuple):
                 document["innovation"] = innovation
                 document["nis"] = nis
                 document["log_likelihood"] = head[LOG_LIKELIHOOD]
-                if head[OUTCOME] == OUTLIER:
-                    document["status"] = "outlier"
-                elif head[OUTCOME]:
-                    document["recovered"] = True
+            if head[OUTCOME] == OUTLIER:
+                document["status"] = "outlier"
+            elif head[OUTCOME] == RECOVERED:
+                document["recovered"] = True
             if head[ANY_UNDETERMINED]:
                 document["undetermined"] = self.undetermined(rows[i])
             if located and (position := self.position(rows[i], origins[i])):
@@ -204,7 +222,7 @@ class Estimate:
 
     @property
     def position(self) -> dict[str, float] | None:
-        """`latitude`, `longitude` and perhaps `altitude`, once a geodetic sensor's states are known."""
+        """`latitude`, `longitude` and perhaps `altitude`, `speed` and `course`, once those states are known."""
         return self._outputs.position(self._row, self._origin)
 
     def to_json(self, covariance: CovarianceForm = "full") -> dict[str, Any]:
@@ -231,6 +249,7 @@ class Details(NamedTuple):
     duplicate: bool = False
     replayed: int = 0
     id: str | None = None
+    set_aside: int = 0
 
 
 class Result(Estimate):
@@ -257,7 +276,7 @@ class Result(Estimate):
 
     @property
     def recovered(self) -> bool:
-        """Whether the covariance was widened to take this reading, after a run of outliers."""
+        """Whether the filter gave up some of what it knew, to take this event."""
         return bool(self._row[OUTCOME] == RECOVERED)
 
     @property
@@ -268,6 +287,11 @@ class Result(Estimate):
     def replayed(self) -> int:
         """How many events were redone because this one came late."""
         return self._details.replayed
+
+    @property
+    def set_aside(self) -> int:
+        """How many events this one showed to have wrong stamps in the future. `Filter.health` lists them."""
+        return self._details.set_aside
 
     @property
     def nis(self) -> float | None:
@@ -291,6 +315,8 @@ class Result(Estimate):
             document = self._describe(document | {"time": self.time}, self._details.size, form)
         if self.replayed:
             document["replayed"] = self.replayed
+        if self.set_aside:
+            document["set_aside"] = self.set_aside
         if self.id is not None:
             document["id"] = self.id
         return document

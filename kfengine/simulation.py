@@ -20,6 +20,7 @@ from kfengine.angles import wrapped
 from kfengine.errors import Error, InvalidError, NumericalError
 from kfengine.geodesy import Point
 from kfengine.kernels.common import layout
+from kfengine.kernels.intake.fixes import speed_and_course
 from kfengine.kernels.jit import Floats
 from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.spec.augmentation import Sensor
@@ -86,9 +87,14 @@ def simulate(
         )
     states = wrapped(states, system.model.turns[-1])
     origin = Point(**spec.origin.model_dump()) if spec.origin else Point(0.0, 0.0)
+    plane = system.model.roles[[layout.EAST, layout.NORTH]]
+    places = states[:, plane] * (plane >= 0)
     for sensor, rows in zip(sensors, readings, strict=True):
         if sensor.geodetic:
             rows[:] = [origin.position(metres)[: sensor.size] for metres in rows.tolist()]
+        if sensor.velocity:
+            for row, place in zip(rows, places.tolist(), strict=True):
+                row[:] = speed_and_course(origin.latitude, place[0], place[1], row[0], row[1])
     events = [
         {"time": stamp, "sensor": sensor.name, "value": value}
         for stamp, *values in zip(stamps, *(rows.tolist() for rows in readings), strict=True)

@@ -9,6 +9,7 @@ _SECONDS = (0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 5, 3
 EVENTS = Counter("kfengine_events", "Events answered, by status.", ["status"], registry=REGISTRY)
 REFUSALS = Counter("kfengine_refusals", "Events refused, by code.", ["code"], registry=REGISTRY)
 REPLAYED = Counter("kfengine_replayed_events", "Events redone because of late ones.", registry=REGISTRY)
+SET_ASIDE = Counter("kfengine_set_aside_events", "Events with wrong stamps in the future.", registry=REGISTRY)
 REQUESTS = Histogram(
     "kfengine_request_seconds", "HTTP requests.", ["route", "status"], buckets=_SECONDS, registry=REGISTRY
 )
@@ -24,11 +25,11 @@ CONNECTIONS = Gauge("kfengine_connections", "Open sockets, and requests in progr
 TASKS = Gauge("kfengine_tasks", "Tasks on the event loop.", registry=REGISTRY)
 
 STATUSES = {status: EVENTS.labels(status) for status in ("applied", "outlier", "duplicate", "refused")}
-_RESULTS = STATUSES["applied"], STATUSES["outlier"], STATUSES["duplicate"], REPLAYED
+_RESULTS = STATUSES["applied"], STATUSES["outlier"], STATUSES["duplicate"], REPLAYED, SET_ASIDE
 
 
-def count_results(applied: int, outliers: int, duplicates: int, replayed: int) -> None:
-    for counter, count in zip(_RESULTS, (applied, outliers, duplicates, replayed), strict=True):
+def count_results(applied: int, outliers: int, duplicates: int, replayed: int, set_aside: int) -> None:
+    for counter, count in zip(_RESULTS, (applied, outliers, duplicates, replayed, set_aside), strict=True):
         if count:
             counter.inc(count)
 

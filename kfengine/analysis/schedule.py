@@ -33,7 +33,6 @@ def gain_schedule(
     kf = Filter(_from_zero(spec), shared_work(limits, steps))
 
     def read(time: int, value: list[float] | None, sensor: str) -> Estimate:
-        # Not `update`, whose kernel a server has not compiled.
         return kf.apply({"time": time, "value": value, "sensor": sensor})
 
     # Without a prior, the first event is what starts the clock and a discrete model's grid.
@@ -94,6 +93,8 @@ def _from_zero(spec: Spec) -> dict[str, Any]:
     for sensor in document["sensors"].values():
         if "noise_density" in sensor:
             sensor["max_hold"] = _FOR_EVER
-        if "geodetic" in sensor:
-            sensor["observes"] = sensor.pop("geodetic")
+        for key in sensor.keys() & {"geodetic", "velocity"}:
+            sensor["observes"] = sensor.pop(key)
+        sensor.pop("range", None)
+    document["model"].pop("bounds", None)
     return document

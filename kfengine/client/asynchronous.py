@@ -174,7 +174,7 @@ class AsyncClient:
         return {
             name: len(sensor[key])
             for name, sensor in described["spec"]["sensors"].items()
-            for key in ("observes", "matrix", "expressions", "geodetic")
+            for key in ("observes", "matrix", "expressions", "geodetic", "velocity")
             if sensor.get(key)
         }
 

@@ -50,6 +50,7 @@ class Result(Estimate, total=False):
     nis: float
     log_likelihood: float
     replayed: int
+    set_aside: int
     recovered: bool
     error: Cause
 

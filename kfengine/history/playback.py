@@ -6,8 +6,9 @@ import numpy as np
 
 from kfengine.angles import wrapped
 from kfengine.errors import NumericalError, UnsupportedError
-from kfengine.kernels.common.layout import OK
+from kfengine.kernels.common.layout import BOUNDED, OK
 from kfengine.kernels.jit import Floats
+from kfengine.kernels.linear.bounds import cut_to_bounds
 from kfengine.kernels.linear.run import run
 from kfengine.kernels.smoothing.smooth import smooth
 from kfengine.limits import NO_LIMITS
@@ -52,7 +53,7 @@ class Playback:
         block, log, origin = self.block, self.block.log, self.block.start.time or 0
         for era, start, end in spans(self.eras, 0, log.length):
             system = system_of(era.setup)
-            cursor = system.borrow_cursor(origin, work)
+            cursor = system.borrow_cursor(origin, work, block.origin)
             stride = 8 if system.event_seconds > 1e-4 else log.length
             for at in range(start, end, stride):
                 between()
@@ -86,10 +87,11 @@ class Playback:
         out = np.empty((log.length if with_rows else 0, system.output_width))
         out[:, :brief] = heads[: len(out)]
         cursor = system.borrow_cursor(0, 0)
-        # Which states are angles depends on the era, so they are wrapped afterwards.
+        # Angles and bounds depend on the era, so they are seen to afterwards.
         cursor.turns[:] = 0
+        cursor.roles[BOUNDED] = False
         smooth(cursor, state, marks, trace, out, np.zeros((2 * n, 5 * n + 2)), np.zeros(n))
-        cursor.turns[:] = system.model.turns
+        cursor.turns[:], cursor.roles[:] = system.model.turns, system.model.roles
         system.give_back(cursor)
         if not (np.isfinite(state).all() and np.isfinite(out[:, brief:]).all()):
             raise NumericalError(
@@ -99,4 +101,9 @@ class Playback:
             if (turns := era.system.model.turns[-1]).any():
                 states = out[start:end, brief : brief + n]
                 states[:] = wrapped(states, turns)
+            if era.system.model.roles[BOUNDED]:
+                cursor = era.system.borrow_cursor(0, 0)
+                for output in out[start:end]:
+                    cut_to_bounds(cursor, output)
+                era.system.give_back(cursor)
         return out, state

@@ -74,7 +74,7 @@ class History:
         self._carries: dict[int, Floats] = {}
 
     def block(self, number: int) -> Block:
-        return self._blocks.get(number) or self._fetch(number)
+        return (self._blocks.get(number) or self._fetch(number)).completed(self.blueprint)
 
     def _last_of(self, number: int) -> int:
         return self.block(number).last

@@ -1,7 +1,7 @@
 """Taking a batch into its windows.
 
 The kernel `take` judges each event, and finishes those that are next in order or are resends. For any other
-it stops with a verdict or a need. This file carries that out and lets the kernel go on. It decides nothing.
+it stops with a verdict or a need. This file carries that out and lets the kernel go on.
 """
 
 import math
@@ -14,19 +14,23 @@ from kfengine.intake.batch import Batch
 from kfengine.intake.refusals import explain
 from kfengine.kernels import families
 from kfengine.kernels.common.events import CONTROL, RESET, RETRACT
+from kfengine.kernels.common.layout import INNOVATION
 from kfengine.kernels.intake import admission
 from kfengine.kernels.intake.replay import EXACTLY, NEARLY
 from kfengine.kernels.intake.row import count_until
 from kfengine.kernels.intake.take import finish, take
+from kfengine.kernels.jit import Floats
 from kfengine.spec.system import System
-from kfengine.state import edits, resends
+from kfengine.state import edits, notes, resends
 from kfengine.state.archive import NotHeldError
+from kfengine.state.log import Entry
 from kfengine.state.window import Window
 
 # About how long the kernel runs before the clock is looked at, and before Ctrl-C is.
 _TURN_SECONDS = 0.005
 # A late event is deep if it goes before so many. The default window is shorter.
 _DEEP = 4096
+_DECISIONS = admission.NEEDS_NEW_SEGMENT, admission.NEEDS_FUTURE_SET_ASIDE, admission.NEEDS_ORIGIN_CHECK
 
 
 def advance(batch: Batch, seconds: float = math.inf, longest: float = math.inf) -> bool:
@@ -34,6 +38,7 @@ def advance(batch: Batch, seconds: float = math.inf, longest: float = math.inf) 
 
     A filter's remaining events are put off if the next one needs a whole window and it has only a tail. So
     they are if that event may take more than `longest` seconds, as one does that fetches a block or compiles.
+    And so they are after an event that adds a sensor. Put-off events must be read into another batch.
     """
     deadline, count = perf_counter() + seconds, len(batch.windows)
     while batch.slot < count:
@@ -89,14 +94,19 @@ def _carry_out(batch: Batch, index: int, verdict: int, longest: float) -> None:
             _make_room(batch, window, index)
         elif verdict == admission.NEEDS_SEARCH:
             _search(batch, window, index, longest)
-        elif verdict in (admission.LATE, admission.CONTROLS):
-            _edit(batch, window, index, longest)
+        elif verdict == admission.LATE:
+            _take_late(batch, window, index, longest)
+        elif verdict == admission.CONTROLS:
+            _take_control(batch, window, index)
+        elif verdict in _DECISIONS:
+            _decide(batch, window, index, verdict, longest)
         else:
             raise explain(verdict, window, batch.log.entry(index))
     except Error as error:
         # Any other is the store's, met while fetching a block, and says nothing about the event.
         if error_type(error.code) is None:
             raise
+        window.row.refusals += 1
         batch.refuse(index, error)
         batch.move_on(index)
     # A row that is given more room moves.
@@ -122,35 +132,81 @@ def _search(batch: Batch, window: Window, index: int, longest: float) -> None:
     batch.tickets["searched"][index] = True
 
 
-def _edit(batch: Batch, window: Window, index: int, longest: float) -> None:
-    """Apply an admitted event that is late, or is a control event."""
-    log = batch.log
-    time, *_, kind, _, _ = batch.events.item(index)
-    if kind & CONTROL:
-        _settle(batch)
-    if kind == RETRACT:
-        position = edits.position_to_retract(window, log.entry(index))
-        batch.events["time"][index] = window.log.time(position)
-        edits.retract(window, log.entry(index), position)
+def _decide(batch: Batch, window: Window, index: int, verdict: int, longest: float) -> None:
+    """Do what the filter must before it can take the event. That may take any time at all."""
+    if window.is_tail or longest < math.inf:
+        return batch.put_off_slot()
+    _settle(batch)
+    entry = batch.log.entry(index)
+    if verdict == admission.NEEDS_NEW_SEGMENT:
+        batch.decide({"restart": window.row.refused_jump})
+    elif verdict == admission.NEEDS_FUTURE_SET_ASIDE:
+        seqs = window.log.events["seq"][count_until(window.row, entry.time) :].tolist()
+        batch.decide(notes.origin_without(window, seqs))
+        batch.decide({"set_aside": seqs})
+        batch.tickets["set_aside"][index] = len(seqs)
     else:
-        if kind == RESET:
-            edits.open_segment(window, log.entry(index))
-        position = count_until(window.row, time)
-        if window.replay_seconds(position) > longest:
-            return batch.put_off_slot()
-        if kind & CONTROL or window.is_tail or longest < math.inf:
-            edits.insert(window, log, index, position, batch.outputs[index], EXACTLY)
-        else:
-            _insert_among_many(batch, window, index, position)
-    cursor = window.system.borrow_cursor(0, 0)
-    finish(
-        cursor, window.row, position, batch.events, batch.pool, batch.tickets, batch.outputs, index, time_ns()
-    )
-    window.system.give_back(cursor)
-    if kind == RETRACT:
+        batch.decide(notes.origin_for(window, entry.event))
+        batch.tickets["origin_checked"][index] = True
+
+
+def _take_late(batch: Batch, window: Window, index: int, longest: float) -> None:
+    position = count_until(window.row, batch.events["time"][index])
+    if window.replay_seconds(position) > longest:
+        return batch.put_off_slot()
+    if window.is_tail or longest < math.inf:
+        edits.insert(window, batch.log, index, position, batch.outputs[index], EXACTLY)
+    else:
+        _insert_among_many(batch, window, index, position)
+    _finish(batch, window, index, position, batch.outputs[index])
+
+
+def _take_control(batch: Batch, window: Window, index: int) -> None:
+    _settle(batch)
+    log, output = batch.log, batch.outputs[index]
+    entry = log.entry(index)
+    if entry.event.kind == RETRACT:
+        position = edits.position_to_retract(window, entry)
+        retracted = window.log.entry(position)
+        batch.decide(notes.origin_without(window, [retracted.seq]))
+        batch.events["time"][index] = retracted.time
+        edits.retract(window, entry, position)
+        _finish(batch, window, index, position, output)
         resends.renew_ids(window)
-    if kind & (RESET | RETRACT):
-        resends.renew_clear_stamps(window)
+    elif entry.event.kind == RESET:
+        edits.open_segment(window, entry)
+        edits.insert(window, log, index, 0, output, EXACTLY)
+        _finish(batch, window, index, 0, output)
+        window.forget_held()
+    else:
+        _take_model(batch, window, index, entry)
+    resends.renew_clear_stamps(window)
+
+
+def _take_model(batch: Batch, window: Window, index: int, entry: Entry) -> None:
+    position, output = count_until(window.row, entry.time), batch.outputs[index]
+    if (wider := edits.blueprint_after(window, entry.event, window.limits)) is None:
+        edits.insert(window, batch.log, index, position, output, EXACTLY)
+        return _finish(batch, window, index, position, output)
+    # It adds a sensor. A copy is tried first, so that a refusal changes nothing.
+    trial, longer = window.copy(), wider.system.brief_width - window.system.brief_width
+    trial.widen(wider)
+    own = np.empty(len(output) + longer)
+    edits.insert(trial, batch.log, index, position, own, EXACTLY)
+    window.become(trial)
+    _finish(batch, window, index, position, own)
+    output[:INNOVATION], output[INNOVATION:] = own[:INNOVATION], own[INNOVATION + longer :]
+    # The batch's other events were read for the old blueprint.
+    if batch.tickets["next"][index] < 0:
+        batch.slot += 1
+    else:
+        batch.put_off_slot()
+
+
+def _finish(batch: Batch, window: Window, index: int, position: int, output: Floats) -> None:
+    cursor = window.system.borrow_cursor(0, 0)
+    finish(cursor, window.row, position, batch.events, batch.pool, batch.tickets, index, output, time_ns())
+    window.system.give_back(cursor)
     batch.move_on(index)
 
 

@@ -56,9 +56,24 @@ def batch_of_columns(blueprint: Blueprint, columns: Columns, source: Callable[[i
     return batch
 
 
+def _unmasked(given: Any) -> tuple[NDArray[Any], Any]:
+    """An array, and which of its entries were masked, in it or in the items of a list; or None if none was."""
+    if isinstance(given, list | tuple) and any(map(_is_masked, set(map(type, given)))):
+        given = np.ma.stack([np.ma.asarray(item) for item in given])
+    if isinstance(given, np.ma.MaskedArray):
+        return np.ma.getdata(given), np.ma.getmaskarray(given)
+    return np.asarray(given), None
+
+
+def _is_masked(kind: type) -> bool:
+    return issubclass(kind, np.ma.MaskedArray)
+
+
 def _numbers(values: ArrayLike, name: str) -> Floats:
     try:
-        array = np.asarray(values)
+        array, mask = _unmasked(values)
+        if array.dtype.kind == "O" and mask is not None:
+            array = np.where(mask, np.nan, array)
         if array.dtype.kind not in "fiuO" or (
             array.dtype.kind == "O" and any(isinstance(v, str | bool) for v in array.flat)
         ):
@@ -66,11 +81,7 @@ def _numbers(values: ArrayLike, name: str) -> Floats:
         array = array.astype(float, copy=False)
     except (TypeError, ValueError, OverflowError):
         raise InvalidError(f"{name} must be an array of numbers, with NaN for a missing one.", name) from None
-    return (
-        np.where(np.ma.getmaskarray(values), np.nan, array)
-        if isinstance(values, np.ma.MaskedArray)
-        else array
-    )
+    return array if mask is None else np.where(mask, np.nan, array)
 
 
 def _stamps(given: NDArray[Any], unit: str) -> Ints:
@@ -90,10 +101,14 @@ def batch_of_arrays(
     """From the arguments of `update_many`."""
     # A list keeps its own types: NumPy would round large integers that stand beside a float.
     mixed = isinstance(times, list | tuple) and {type(time) for time in times} not in ({float}, {int})
-    given = np.array(times, object) if mixed else np.asarray(times)
+    given, untimed = (np.array(times, object), None) if mixed else _unmasked(times)
     if given.ndim != 1:
         raise InvalidError(f"times must have shape (N,) but has {given.shape}.", "times")
     if isinstance(sensor, list | tuple | np.ndarray):
+        if np.ma.is_masked(sensor):
+            raise InvalidError(
+                "sensor has masked entries. Name each row's sensor, or leave the row out.", "sensor"
+            )
         if len(sensor) != len(given):
             raise InvalidError(f"sensor takes one name, or one for each of {len(given)} times.", "sensor")
         given_names, which = np.unique(np.asarray(sensor, str), return_inverse=True)
@@ -121,6 +136,8 @@ def batch_of_arrays(
     names = list(blueprint.system.sensors)
 
     def event(index: int) -> dict[str, Any]:
+        if given[index] is None or given[index] is np.ma.masked or (untimed is not None and untimed[index]):
+            raise InvalidError("time is missing. Give each row a time, or leave the row out.", "time")
         size = blueprint.sizes[sensors[index]]
         value = [None if number != number else number for number in readings[index, :size].tolist()]
         own = None if noise is None else np.broadcast_to(noise[index, :size], size)
@@ -128,6 +145,8 @@ def batch_of_arrays(
         return {"time": given[index], "value": value, "sensor": names[sensors[index]], "std": own}
 
     stamps = _stamps(given, blueprint.unit)
+    if untimed is not None:
+        stamps[untimed] = NO_TIME
     columns = Columns(stamps, np.where(stamps == NO_TIME, -1, sensors), readings, noise)
     batch = batch_of_columns(blueprint, columns, event)
     # A refused row keeps its sensor, since that decides how wide the innovations are.

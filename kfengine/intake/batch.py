@@ -1,6 +1,6 @@
 """The unit of work: events for filters of one spec, and what became of each. One event is a batch of one."""
 
-import math
+from collections import namedtuple
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from operator import attrgetter
@@ -20,9 +20,12 @@ from kfengine.kernels.intake.take import link, tally
 from kfengine.kernels.jit import Floats, Ints
 from kfengine.results import CovarianceForm, Details, Result, Run, check_form, listed
 from kfengine.spec.blueprint import Blueprint
-from kfengine.state.log import Log
+from kfengine.state.log import Entry, Log
+from kfengine.state.notes import Note, carry_out, entry_of
+from kfengine.state.saving import Changes
 from kfengine.state.window import Window, optional
 
+Ticket = namedtuple("Ticket", TICKET.names or ())  # type: ignore[misc]
 _ONE_SLOT = np.empty(0, np.int64)
 _ADDRESS = attrgetter("address")
 
@@ -52,6 +55,7 @@ class Batch:
         self.resized: set[int] = set()
         # For slots whose states are right only to rounding just now, the position from which that is so.
         self.unsettled: dict[int, int] = {}
+        self._notes: dict[int, list[Entry]] = {}
         self._projected = False
 
     def __len__(self) -> int:
@@ -88,6 +92,15 @@ class Batch:
         bearings, distances = between_points(pairs[:, :count])
         fixes.place_fixes(self.events, self.pool, self.tickets, found[:count], bearings, distances)
 
+    def decide(self, note: Note | None) -> None:
+        """Carry out a decision of the current slot's filter, if there is one, and store it with the changes."""
+        if note is not None:
+            window = self.windows[self.slot]
+            carry_out(window, note)
+            self._notes.setdefault(self.slot, []).append(entry_of(note, window.seq))
+            self.slots["noted"][self.slot] = True
+            self.resized.add(self.slot)
+
     def refuse(self, index: int, error: Error) -> None:
         self.tickets["status"][index] = REFUSED
         self.errors[index] = error.with_traceback(None)
@@ -105,8 +118,8 @@ class Batch:
         """Which events have a result or a refusal."""
         return np.asarray(self.tickets["status"] > WAITING)
 
-    def tally(self, rows: Ints) -> tuple[int, int, int, int]:
-        """How many of those events were applied, outliers and duplicates, and how many they had redone."""
+    def tally(self, rows: Ints) -> tuple[int, int, int, int, int]:
+        """How many of those were applied, outliers and duplicates; how many they redid and set aside."""
         return tally(self.tickets, self.outputs, rows)
 
     def statuses(self, rows: Ints | slice) -> Ints:
@@ -122,28 +135,33 @@ class Batch:
         out, (ends, counts) = np.empty(size, np.uint8), np.empty((2, len(self.slots)), np.int64)
         write_changes(self.events, self.pool, self.tickets, self.slots, out, ends, counts)
         data = out[: ends[-1]].tobytes()
-        return [data[start:end] for start, end in pairwise([0, *ends.tolist()])], counts.tolist()
+        bodies = [data[start:end] for start, end in pairwise([0, *ends.tolist()])]
+        for slot, notes in self._notes.items():
+            bodies[slot] = Changes.from_bytes(bodies[slot]).with_notes(notes)
+        return bodies, counts.tolist()
 
     def positions(self) -> Floats:
-        """Rows of each result's longitude, latitude and altitude, with NaN for what is not known."""
+        """Rows of each result's longitude, latitude, altitude, speed and course, with NaN for what is not known."""
         outputs = self.blueprint.outputs
-        out = np.empty((5, len(self)))
+        out = np.empty((7, len(self)))
         fixes.gather_positions(self.tickets, self.outputs, outputs.geodetic_columns, len(outputs.names), out)
         along_geodesics(out[:4])
-        out[2] = out[4]
-        return out[:3]
+        out[2:4] = out[:2]
+        return out[2:]
 
     def result(self, index: int) -> Result:
         """Raises if the event was refused."""
         if index in self.errors:
             raise self.errors[index]
-        status, _, _, replayed, seq, newest, *origin = self.tickets.item(index)
+        ticket: Any = Ticket._make(self.tickets.item(index))
         *_, sensor, id_bytes = self.events.item(index)
         id = self.log.entry(index).event.id if id_bytes else None
-        details = Details(self.blueprint.sizes[sensor], status == DUPLICATE, replayed, id)
+        details = Details(
+            self.blueprint.sizes[sensor], ticket.status == DUPLICATE, ticket.replayed, id, ticket.set_aside
+        )
         outputs = self.blueprint.outputs
-        views = outputs.views(self.outputs[index])
-        return Result(outputs, views, seq, optional(newest) or 0, Point.without_nan(*origin), details)
+        views, origin = outputs.views(self.outputs[index]), _origin_of(ticket)
+        return Result(outputs, views, ticket.seq, optional(ticket.newest) or 0, origin, details)
 
     def run(self, newest_before: int | None) -> Run:
         """The results of one filter's events, as arrays. A refused one has the newest time before it."""
@@ -158,32 +176,38 @@ class Batch:
         return self.blueprint.outputs.to_run(self.outputs, times, sizes, others, self.errors)
 
     def documents(self, form: CovarianceForm) -> list[dict[str, Any]]:
-        """Each event's result or refusal, with the keys that the service sends."""
+        """The result or refusal of each of one filter's events, up to any that were put off."""
         check_form(form)
         outputs, log, documents = self.blueprint.outputs, self.log, []
         described, sizes, origins = [], [], []
-        columns = self.tickets.tolist(), self.events["sensor"].tolist(), self.events["id_bytes"].tolist()
+        tickets: Any = map(Ticket._make, self.tickets.tolist())
+        columns = tickets, self.events["sensor"].tolist(), self.events["id_bytes"].tolist()
         for index, (ticket, sensor, id_bytes) in enumerate(zip(*columns, strict=True)):
-            status, _, _, replayed, seq, newest, *origin = ticket
-            if status == REFUSED:
+            if ticket.status == REFUSED:
                 documents.append(refusal(self.errors[index], self.source(index)))
+            if ticket.status not in (ACCEPTED, DUPLICATE):
                 continue
-            documents.append(
-                document := {"seq": seq, "status": "applied" if status == ACCEPTED else "duplicate"}
-            )
-            if optional(newest) is not None:
-                document["time"] = outputs.time(newest)
+            document = {"seq": ticket.seq, "status": "applied" if ticket.status == ACCEPTED else "duplicate"}
+            documents.append(document)
+            if ticket.newest != NO_TIME:
+                document["time"] = outputs.time(ticket.newest)
                 described.append(index)
                 sizes.append(self.blueprint.sizes[sensor])
-                origins.append(None if math.isnan(origin[0]) else Point.without_nan(*origin))
-            if replayed:
-                document["replayed"] = replayed
+                origins.append(_origin_of(ticket))
+            if ticket.replayed:
+                document["replayed"] = ticket.replayed
+            if ticket.set_aside:
+                document["set_aside"] = ticket.set_aside
             if id_bytes:
                 document["id"] = log.entry(index).event.id
         outputs.describe(
             self.outputs[described], [documents[index] for index in described], sizes, form, origins
         )
         return list(map(listed, documents))
+
+
+def _origin_of(ticket: Any) -> Point | None:
+    return Point.without_nan(ticket.latitude, ticket.longitude, ticket.altitude)
 
 
 def refusal(error: Error, event: Any = None) -> dict[str, Any]:

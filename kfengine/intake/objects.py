@@ -16,7 +16,7 @@ class Reading(msgspec.Struct, forbid_unknown_fields=True, kw_only=True, gc=False
     sensor: str | None = None
     time: Annotated[int, msgspec.Meta(gt=-(2**63), le=2**63 - 1)] | float | str | None = None
     value: list[float | None] | float | None
-    std: list[float] | float | None = None
+    std: list[float | None] | float | None = None
     id: Annotated[str, msgspec.Meta(min_length=1, max_length=256)] | None = None
     type: Literal["measurement"] = "measurement"
 

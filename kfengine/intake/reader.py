@@ -8,8 +8,9 @@ from typing import Any
 import orjson
 
 from kfengine.clock import to_nanoseconds
-from kfengine.errors import InvalidError, UnsupportedError
+from kfengine.errors import Error, InvalidError, UnsupportedError
 from kfengine.geodesy import check_fix
+from kfengine.intake.noise import without_unused_noise
 from kfengine.kernels.common.events import (
     GEODETIC,
     INPUT,
@@ -45,6 +46,16 @@ def _limits(blueprint: Blueprint) -> Limits:
     return Limits(size, max(len(blueprint.sizes), DEFAULT_LIMITS.sensors), size)
 
 
+def _tidied(blueprint: Blueprint, reading: dict[str, Any]) -> dict[str, Any]:
+    if reading.get("std") is None and reading.get("covariance") is None:
+        return reading
+    try:
+        sensor = blueprint.sensor(reading.get("sensor"))
+    except Error:
+        return reading
+    return without_unused_noise(reading, sensor.size, bool(sensor.geodetic))
+
+
 def read_event(blueprint: Blueprint, raw: Any, measurements_only: bool = False) -> Event:
     if not isinstance(raw, Mapping):
         raise InvalidError(
@@ -57,15 +68,13 @@ def read_event(blueprint: Blueprint, raw: Any, measurements_only: bool = False) 
     if measurements_only and name != "measurement":
         raise InvalidError(f"Only measurements are taken here. Send this {name} event to events.", "type")
     check_sizes(raw, _limits(blueprint))
-    parsed = validate(_SCHEMAS[name], dict(raw))
+    parsed = validate(_SCHEMAS[name], _tidied(blueprint, dict(raw)) if name == "measurement" else dict(raw))
     if isinstance(parsed, RetractEvent):
         return Event(NO_TIME, RETRACT, 0, [], parsed.id, _document(parsed))
     stamp = NO_TIME if parsed.time is None else to_nanoseconds(parsed.time, blueprint.unit)
     if isinstance(parsed, ResetEvent):
         return Event(stamp, RESET, 0, [], parsed.id, _document(parsed))
     if isinstance(parsed, ModelEvent):
-        for sensor in parsed.sensors or ():
-            blueprint.sensor(sensor, f"sensors.{sensor}")
         return Event(stamp, MODEL, 0, [], parsed.id, _document(parsed))
     if isinstance(parsed, InputEvent):
         return Event(stamp, INPUT, 0, _input(blueprint, parsed), parsed.id)
@@ -95,6 +104,8 @@ def _measurement(blueprint: Blueprint, event: MeasurementEvent, stamp: int) -> E
         if sensor.continuous and getattr(event, key) is not None:
             detail = f"A continuous sensor takes no {key} with a reading. Change it with a model event."
             raise UnsupportedError(detail, key)
+    if sensor.velocity:
+        _check_velocity(event, numbers[0])
     if event.std is not None:
         kind |= WITH_STD
         numbers += check_std(read_list(event.std, "std", sensor.size), "std")
@@ -114,6 +125,22 @@ def _measurement(blueprint: Blueprint, event: MeasurementEvent, stamp: int) -> E
         kind |= GEODETIC
         numbers += numbers[: sensor.size]
     return Event(stamp, kind | MEASUREMENT, sensor.index, numbers, event.id)
+
+
+def _check_velocity(event: MeasurementEvent, speed: float) -> None:
+    if speed < 0:
+        raise InvalidError(
+            f"value takes a speed of zero or more but got {speed:g}. Send null for one that is unknown.",
+            "value",
+        )
+    for key in ("covariance", "matrix"):
+        if getattr(event, key) is not None:
+            raise UnsupportedError(
+                f"A velocity sensor takes no {key} with a reading. Give a std, in m/s.", key
+            )
+    stds = event.std if isinstance(event.std, list) else [event.std]
+    if event.value is not None and None not in event.value and len(set(stds)) > 1:
+        raise InvalidError("std takes one number for a velocity sensor, in m/s.", "std")
 
 
 def _document(event: ModelEvent | ResetEvent | RetractEvent) -> str:

@@ -1,5 +1,7 @@
 """The words for each verdict that refuses an event."""
 
+from time import time_ns
+
 from kfengine.errors import Error, IdConflictError, InvalidError, OffGridError, TimeJumpError, TooLateError
 from kfengine.kernels.intake import admission
 from kfengine.spec.blueprint import Blueprint
@@ -19,7 +21,7 @@ def explain(verdict: int, window: Window, entry: Entry) -> Error:
         case admission.CLOCK_UNRELATED:
             return InvalidError(
                 f"time is required, since this filter began at {shown(row.anchor)}, "
-                "over a year from the server's clock.",
+                "over a year from the server's clock. To go on by that clock, send a reset with no time.",
                 "time",
             )
         case admission.OFF_GRID:
@@ -29,12 +31,20 @@ def explain(verdict: int, window: Window, entry: Entry) -> Error:
             what, remedy = (
                 ("the reset", "Reset to an earlier time") if reset else ("initial.time", "Start earlier")
             )
-            return TooLateError(f"time {shown(time)} is before {what}, {shown(row.start)}. {remedy}.", "time")
+            return TooLateError(
+                f"time {shown(time)} is before {what}, {shown(row.start)}. {remedy}. {cure(window)}", "time"
+            )
         case admission.BEHIND_WINDOW:
             return TooLateError(
                 f"time {shown(time)} is behind the window of {blueprint.spec.rewind} events, which opens after "
                 f"{shown(window.log.time(window.first_in_window - 1))}. "
-                "A larger rewind in the spec takes later events.",
+                f"A larger rewind in the spec takes later events. {cure(window)}",
+                "time",
+            )
+        case admission.PAST_MAX_LATE:
+            return TooLateError(
+                f"time {shown(time)} is {(row.newest - time) / 1e9:g} s behind the newest event, more than max_late. "
+                "If the clock has restarted, the next event with a later time confirms it; then resend this one.",
                 "time",
             )
         case admission.JUMP:
@@ -54,9 +64,22 @@ def explain(verdict: int, window: Window, entry: Entry) -> Error:
     return failure(verdict - admission.FAILED, window.system, window.newest, time, window.start.time or 0)
 
 
+def cure(window: Window) -> str:
+    """What to do for a filter whose events keep coming behind its newest."""
+    restart = "If the device's clock has restarted or was set back, send a reset"
+    if window.blueprint.spec.max_late is None:
+        restart += ", or give the spec a max_late, which opens a new segment by itself"
+    newest = window.newest
+    if newest is None or newest <= time_ns() + admission.FUTURE:
+        return f"{restart}."
+    shown = window.blueprint.outputs.time(newest)
+    return f"The newest time, {shown}, is ahead of the server's clock: if it is wrong, retract its event. {restart}."
+
+
 def off_grid(blueprint: Blueprint, off: int) -> OffGridError:
     return OffGridError(
         f"time is {off / blueprint.rules.top:.3g} of a step off the model's {blueprint.system.step:g} s "
-        "grid. Send a time on the grid, or raise model.grid_tolerance.",
+        "grid. Send a time on the grid, or raise model.grid_tolerance. If the grid began at a wrong stamp, "
+        "a reset starts it afresh.",
         "time",
     )

@@ -14,7 +14,7 @@ from kfengine.spec.schema import Discrete, SensorSpec, Spec
 
 @dataclass(frozen=True)
 class Sensor:
-    """`bias_at` is the index of its first bias state, and `geodetic` has its east, north and up states."""
+    """`bias_at` is the index of its first bias state, `geodetic` has a fix's states, and `velocity` the rates."""
 
     name: str
     index: int
@@ -22,6 +22,7 @@ class Sensor:
     continuous: bool
     bias_at: int | None
     geodetic: tuple[int, ...]
+    velocity: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -64,10 +65,7 @@ def _added_states(spec: Spec, own: list[str], limits: Limits) -> tuple[list[_Sha
         added.append(_Shaping(item.name, f"{field}.name", item.std**2, item.time_constant, drives))
     check_limit(len(spec.sensors), limits.sensors, "sensors", "sensors")
     for index, (name, sensor) in enumerate(spec.sensors.items()):
-        field, size = (
-            f"sensors.{name}",
-            len(sensor.observes or sensor.matrix or sensor.expressions or sensor.geodetic or ()),
-        )
+        field, size = f"sensors.{name}", sensor.size
         check_limit(size, limits.components, "components", field)
         bias_at = len(own) + len(added) if sensor.bias else None
         if sensor.bias:
@@ -80,7 +78,10 @@ def _added_states(spec: Spec, own: list[str], limits: Limits) -> tuple[list[_Sha
         geodetic = tuple(state_index(state, own, f"{field}.geodetic") for state in sensor.geodetic or ())
         if len(set(geodetic)) < len(geodetic):
             raise InvalidError(f"{field}.geodetic names a state twice. Name each once.", f"{field}.geodetic")
-        sensors[name] = Sensor(name, index, size, sensor.noise_density is not None, bias_at, geodetic)
+        velocity = tuple(state_index(state, own, f"{field}.velocity") for state in sensor.velocity or ())
+        sensors[name] = Sensor(
+            name, index, size, sensor.noise_density is not None, bias_at, geodetic, velocity
+        )
     return added, sensors
 
 
@@ -115,7 +116,7 @@ def _sensor_matrices(spec: SensorSpec, sensor: Sensor, states: list[str], own: i
     rows = (
         np.zeros((sensor.size, own))
         if spec.expressions
-        else np.eye(len(states))[picked or [*sensor.geodetic]]
+        else np.eye(len(states))[picked or [*sensor.geodetic, *sensor.velocity]]
     )
     matrix = spec.matrix or rows.tolist()
     H = read_sensor_matrix(matrix, f"{field}.matrix", sensor, own, len(states))

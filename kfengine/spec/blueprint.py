@@ -24,6 +24,8 @@ from kfengine.spec.sizes import parse_within
 from kfengine.spec.system import System, shared_system
 
 _CACHE_BYTES = 64 * 2**20
+# Names with their JSON, as in a setup.
+Sensors = tuple[tuple[str, bytes], ...]
 
 
 class Start(NamedTuple):
@@ -35,12 +37,17 @@ class Start(NamedTuple):
 
 
 class Blueprint:
-    """Immutable. Durations are in nanoseconds; snapping moves a time by at most `slack`."""
+    """Immutable. Durations are in nanoseconds; snapping moves a time by at most `slack`.
 
-    def __init__(self, text: str, limits: Limits) -> None:
-        self.text = text
+    A filter whose model events have `added` sensors gets a blueprint with them, as if it had always had them.
+    `text`, `spec` and `spec_setup` stay as the filter was created.
+    """
+
+    def __init__(self, text: str, limits: Limits, added: Sensors = ()) -> None:
+        self.text, self.added = text, added
         self.spec = spec = Spec.parse(orjson.loads(text))
-        self.setup = Setup.of(spec.to_json())
+        self.spec_setup = Setup.of(spec.to_json())
+        self.setup = self.spec_setup._replace(sensors=self.spec_setup.sensors + added)
         self.system = system = shared_system(self.setup, limits)
         self.unit = spec.time_unit
         self.outputs = Outputs.of(system, self.unit)
@@ -48,7 +55,8 @@ class Blueprint:
         initial, time = spec.initial, None
         if initial is not None and initial.time is not None:
             time = to_nanoseconds(initial.time, self.unit, "initial.time")
-        check_start(system, time is not None, initial is not None)
+        if not added:
+            check_start(system, time is not None, initial is not None)
         self.start = Start(0, time, initial is not None)
         self.state = prior(system, initial and initial.state, initial and initial.covariance, "initial.")
         self.origin = Point(**spec.origin.model_dump()) if spec.origin else None
@@ -84,12 +92,15 @@ def _rules(spec: Spec, system: System) -> Rules:
         rules.sensors[sensor.index] = (
             sensor.size,
             bool(sensor.geodetic),
+            bool(sensor.velocity),
             sensor.continuous,
             start,
             start + len(name),
         )
         start += len(name)
     rules.fill(scale=SCALES[spec.time_unit], rewind=spec.rewind, max_gap=duration_ns(spec.max_gap or 0))
+    has_velocity = any(sensor.velocity for sensor in system.sensors.values())
+    rules.fill(max_late=duration_ns(spec.max_late or 0), has_velocity=has_velocity)
     if isinstance(model := spec.model, Discrete):
         top, bottom = (Fraction(repr(float(model.step))) * 10**9).as_integer_ratio()
         tolerance = int(Fraction(repr(float(model.grid_tolerance))) * top) + bottom // 2
@@ -97,12 +108,18 @@ def _rules(spec: Spec, system: System) -> Rules:
     return rules
 
 
+_LOCK = Lock()
 _BLUEPRINTS = LRUCache[object, Blueprint](_CACHE_BYTES, lambda plan: plan.system.nbytes + 20 * len(plan.text))
 
 
-@cached(_BLUEPRINTS, key=lambda text, limits: (text, limits), lock=Lock())
+@cached(_BLUEPRINTS, key=lambda text, limits: (text, limits), lock=_LOCK)
 def blueprint_from_text(text: str, limits: Limits) -> Blueprint:
     return Blueprint(text, limits)
+
+
+@cached(_BLUEPRINTS, key=lambda text, limits, added: (text, limits, added), lock=_LOCK)
+def blueprint_with(text: str, limits: Limits, added: Sensors) -> Blueprint:
+    return Blueprint(text, limits, added)
 
 
 def is_built(text: str, limits: Limits) -> bool:

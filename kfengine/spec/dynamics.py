@@ -88,7 +88,13 @@ def _turn(model: CoordinatedTurn, limits: Limits) -> Dynamics:
     if len(model.axes) != 2:
         raise InvalidError(f"model.axes takes two names for a turn but got {len(model.axes)}.", "model.axes")
     plain = _preset(
-        Kinematic(type="constant_velocity", axes=model.axes, noise_density=model.noise_density, angles=None),
+        Kinematic(
+            type="constant_velocity",
+            axes=model.axes,
+            noise_density=model.noise_density,
+            angles=None,
+            bounds=None,
+        ),
         limits,
     )
     A, G, N = (replace(part, numbers=np.pad(part.numbers, (0, 1))) for part in (plain.A, plain.G, plain.N))

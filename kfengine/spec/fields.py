@@ -10,6 +10,7 @@ from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -58,6 +59,19 @@ def _component(value: Any) -> float | None:
     if isinstance(value, float) and math.isnan(value):
         raise ValueError("takes finite numbers but got NaN. Send null for a missing component")
     return None if value is None else _number(value)
+
+
+def _end(value: Any) -> float | None:
+    return None if value is None else _number(value)
+
+
+def _intervals(value: list[Any]) -> list[Any]:
+    for pair in value if isinstance(value[0], list) else [value]:
+        if len(pair) != 2:
+            raise ValueError(f"takes [low, high] but got {reprlib.repr(pair)}. Use null for an open end")
+        if None not in pair and not pair[0] < pair[1]:
+            raise ValueError(f"takes [low, high] but got {pair}. Put the lower first")
+    return value
 
 
 def _text(value: str) -> str:
@@ -115,6 +129,13 @@ Vector = Annotated[Any, *_array(_number, _NUMBER, 0, 1)]
 Reading = Annotated[Any, *_array(_component, {"type": ["number", "null"]}, 0, 1)]
 Matrix = Annotated[Any, *_array(_number, _NUMBER, 2)]
 Covariance = Annotated[Any, *_array(_number, _NUMBER, 0, 1, 2)]
+_OPTIONAL = {"type": ["number", "null"]}
+# For OpenAPI, the noise of a missing component may be null. The reader has replaced it by then.
+OwnStd = Annotated[Any, _array(_number, _NUMBER, 0, 1)[0], _array(_number, _OPTIONAL, 0, 1)[1]]
+OwnCovariance = Annotated[Any, _array(_number, _NUMBER, 0, 1, 2)[0], _array(_number, _OPTIONAL, 0, 1, 2)[1]]
+# Pairs of a low and a high, either of which may be null.
+Interval = Annotated[Any, *_array(_end, _OPTIONAL, 1), AfterValidator(_intervals)]
+Intervals = Annotated[Any, *_array(_end, _OPTIONAL, 1, 2), AfterValidator(_intervals)]
 # These take expressions in t as well as numbers.
 VaryingVector = Annotated[Any, *_array(_entry, _ENTRY, 0, 1)]
 VaryingMatrix = Annotated[Any, *_array(_entry, _ENTRY, 2)]

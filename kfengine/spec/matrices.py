@@ -10,6 +10,8 @@ from kfengine.kernels.jit import Floats
 
 # Relative to unit variances: wide enough for rounding, far too narrow for a mistake.
 SLACK = 1e-10
+# The same for a matrix that has been through single precision.
+_SINGLE_SLACK = 5e-7
 
 
 @dataclass
@@ -76,11 +78,32 @@ def read_covariance(value: Any, name: str, size: int, definite: bool = False) ->
         entries = _diagonal(read_list(value, name, size), name)
     varying = {index for i, j, _ in entries.expressions for index in (i, j)}
     fixed = [i for i in range(size) if i not in varying]
+    if not varying:
+        entries.numbers = _unrounded(entries.numbers, definite)
     if fixed:
         check_covariance(entries.numbers[np.ix_(fixed, fixed)], name, definite)
     if not varying:
         entries.numbers = (entries.numbers + entries.numbers.T) / 2
     return entries
+
+
+def _unrounded(matrix: Floats, definite: bool) -> Floats:
+    """The nearest covariance, if the matrix misses being one only by single precision's rounding.
+
+    The textbook's noise for constant velocity has rank one, so that any rounding may make it indefinite.
+    """
+    variances = matrix.diagonal()
+    if len(matrix) == 1 or not (np.abs(matrix).max() <= 1e300 and (variances >= 0).all()):
+        return matrix
+    scale = np.outer(np.sqrt(variances), np.sqrt(variances))
+    asymmetry = np.abs(matrix - matrix.T)
+    if (asymmetry > _SINGLE_SLACK * scale).any() or (np.abs(matrix) > (1 + _SINGLE_SLACK) * scale).any():
+        return matrix
+    symmetric = (matrix + matrix.T) / 2
+    values, vectors = np.linalg.eigh(symmetric / np.where(scale > 0, scale, 1))
+    if not definite and -_SINGLE_SLACK * len(matrix) < values[0] < -SLACK:
+        return np.asarray((vectors * np.maximum(values, 0)) @ vectors.T * scale)
+    return symmetric if (asymmetry > SLACK * scale).any() else matrix
 
 
 def check_covariance(matrix: Floats, name: str, definite: bool) -> None:

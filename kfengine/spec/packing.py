@@ -127,15 +127,47 @@ def _turns(spec: Spec, system: Augmented, size: int) -> Floats:
         if units is not None and len(units) != wanted:
             detail = f"sensors.{name}.angles takes {wanted}, null for what is no angle, but got {len(units)}."
             raise InvalidError(detail, f"sensors.{name}.angles")
-        if units is None:
+        if units is None and sensor.velocity is None:
             # A component that is just one of the model's states is an angle if that is.
             H = system.parts[4 + 2 * system.sensors[name].index].numbers[:, : system.sensors[name].bias_at]
             plain = (np.count_nonzero(H, axis=1) == 1) & (H.max(axis=1) == 1)
             units = [
                 angles.get(system.states[h.argmax()]) if ok else None for h, ok in zip(H, plain, strict=True)
             ]
-        row[: len(units)] = [_TURNS[unit] for unit in units]
+        row[: len(units or ())] = [_TURNS[unit] for unit in units or ()]
     return turns
+
+
+def _closed(pair: list[float | None]) -> tuple[float, float]:
+    low, high = pair
+    return -math.inf if low is None else low, math.inf if high is None else high
+
+
+def _ranges(spec: Spec, widest: int) -> Floats:
+    ranges = np.tile([-math.inf, math.inf], (len(spec.sensors), widest, 1))
+    for rows, (name, sensor) in zip(ranges, spec.sensors.items(), strict=True):
+        if sensor.range is None:
+            continue
+        pairs = sensor.range
+        if not isinstance(pairs[0], list):
+            # A course has nothing to do with a speed's range.
+            pairs = [pairs, [None, None]] if sensor.velocity else [pairs] * sensor.size
+        if len(pairs) != sensor.size:
+            field = f"sensors.{name}.range"
+            raise InvalidError(
+                f"{field} takes one pair, or one for each of {sensor.size} components, but got {len(pairs)}.",
+                field,
+            )
+        rows[: sensor.size] = [_closed(pair) for pair in pairs]
+    return ranges
+
+
+def _bounds_and_roles(spec: Spec, system: Augmented) -> tuple[Floats, Ints]:
+    bounds = np.tile([-math.inf, math.inf], (len(system.states), 1))
+    for name, pair in (spec.model.bounds or {}).items():
+        bounds[state_index(name, system.states, "model.bounds")] = _closed(pair)
+    east, north, *_ = max((sensor.geodetic for sensor in system.sensors.values()), key=len) or (-1, -1)
+    return bounds, np.array([east, north, len(system.dynamics.states), bool(spec.model.bounds)], np.int64)
 
 
 def chi_square_quantiles(probability: float, size: int) -> Floats:
@@ -183,7 +215,8 @@ def _sensor_table(spec: Spec, system: Augmented, targets: Ints, programs: list[_
     for sensor, given, program in zip(system.sensors.values(), spec.sensors.values(), programs, strict=True):
         hold = holds if sensor.continuous else layout.SAMPLED, duration_ns(given.max_hold or 0)
         flags = sensor.index in varying, bool(program.outputs), given.gate_patience or _FOR_EVER
-        row = [sensor.size, *hold, *flags, *_seen(system.parts[4 + 2 * sensor.index], program)]
+        prepared = layout.RANGED * (given.range is not None) | layout.VELOCITY * bool(sensor.velocity)
+        row = [sensor.size, *hold, *flags, prepared, *_seen(system.parts[4 + 2 * sensor.index], program)]
         table[sensor.index, : len(row)] = row
         holds += (1 + sensor.size) * sensor.continuous
     return table, holds
@@ -247,6 +280,19 @@ def pack(spec: Spec, system: Augmented, limits: Limits) -> tuple[layout.Model, l
         layout.UNBIASED: min(sensor.bias_at or n for sensor in system.sensors.values()),
     }
     flags = np.array([sizes[index] for index in range(len(sizes))], np.int64)
-    model = layout.Model(flags, table, matrices, series, code, constants, targets, programs, gates, turns)
+    model = layout.Model(
+        flags,
+        table,
+        matrices,
+        series,
+        code,
+        constants,
+        targets,
+        programs,
+        gates,
+        turns,
+        _ranges(spec, widest),
+        *_bounds_and_roles(spec, system),
+    )
     sources = [source for program in (clockwork, *functions) for source in program.sources]
     return model, sources, needs_time[0] if needs_time else None

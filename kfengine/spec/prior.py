@@ -6,6 +6,7 @@ import numpy as np
 
 from kfengine.errors import InvalidError
 from kfengine.kernels.common.cursor import head_length
+from kfengine.kernels.common.layout import HOLDS
 from kfengine.kernels.jit import Floats
 from kfengine.kernels.linear.state import upper_factor
 from kfengine.spec.matrices import read_covariance
@@ -62,3 +63,12 @@ def check_start(system: System, timed: bool, informed: bool, field: str = "initi
     if system.needs_time and not timed:
         detail = f"initial.time is required, since {system.needs_time} depends on t, the seconds since then."
         raise InvalidError(detail, "initial.time")
+
+
+def widened(states: Floats, system: System, wider: System) -> Floats:
+    """States, along the last axis, for a system with more sensors. Those hold nothing and have no outliers."""
+    head, before = head_length(system.model), int(system.model.sizes[HOLDS])
+    held = int(wider.model.sizes[HOLDS]) - before
+    end_of_held = 1 + len(system.states) + system.inputs + before
+    places = [end_of_held] * held + [head] * (head_length(wider.model) - head - held)
+    return np.insert(states, places, 0.0, axis=-1)

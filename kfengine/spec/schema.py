@@ -9,10 +9,14 @@ from kfengine.spec.fields import (
     Covariance,
     Duration,
     Expression,
+    Interval,
+    Intervals,
     Matrix,
     Name,
     Names,
     Number,
+    OwnCovariance,
+    OwnStd,
     Positive,
     Reading,
     Stamp,
@@ -46,11 +50,12 @@ class Disturbance(Strict):
     time_constant: Positive
 
 
-class Angled(Strict):
+class AnyModel(Strict):
     angles: dict[Name, AngleUnit] | None = Field(None, description="States reported within half a turn.")
+    bounds: dict[Name, Interval] | None = Field(None, description="Reported estimates are cut to these.")
 
 
-class ContinuousTime(Angled):
+class ContinuousTime(AnyModel):
     disturbances: list[Disturbance] | None = None
 
 
@@ -77,7 +82,7 @@ class Nonlinear(ContinuousTime):
     parameters: dict[Name, Number] | None = None
 
 
-class Discrete(Angled):
+class Discrete(AnyModel):
     """x[k+1] = F x[k] + B u[k] + G w[k] every `step` seconds, where w has covariance Q."""
 
     type: Literal["discrete"]
@@ -148,12 +153,14 @@ class Bias(Strict):
 
 
 class SensorSpec(Strict):
-    """What is measured (`observes`, `matrix`, `expressions` or `geodetic`), and with what noise."""
+    """What is measured (`observes`, `matrix`, `expressions`, `geodetic` or `velocity`), and with what noise."""
 
     observes: Names | None = None
     matrix: VaryingMatrix | None = None
     expressions: Expressions | None = None
     geodetic: Names | None = Field(None, description="The east, north and perhaps up states, in metres.")
+    velocity: Names | None = Field(None, description="The east and north rates. It reads [speed, course].")
+    range: Intervals | None = Field(None, description="A component outside it counts as missing.")
     std: VaryingVector | None = None
     covariance: VaryingCovariance | None = None
     noise_density: VaryingCovariance | None = Field(None, description="Makes the sensor continuous.")
@@ -179,7 +186,7 @@ class SensorSpec(Strict):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        _one_of(self, "observes", "matrix", "expressions", "geodetic")
+        _one_of(self, "observes", "matrix", "expressions", "geodetic", "velocity")
         _one_of(self, "std", "covariance", "noise_density")
         if self.max_hold is not None and self.noise_density is None:
             raise InvalidError("applies only to a sensor with noise_density. Remove it", "max_hold")
@@ -189,7 +196,23 @@ class SensorSpec(Strict):
             )
         if self.geodetic is not None and self.angles is not None:
             raise InvalidError("does not apply to a geodetic sensor. Remove it", "angles")
+        if self.velocity is not None:
+            self._check_velocity(self.velocity)
         return self
+
+    def _check_velocity(self, rates: list[str]) -> None:
+        if len(rates) != 2 or rates[0] == rates[1]:
+            raise InvalidError("takes the east rate and the north rate. Name those two states", "velocity")
+        for key in ("covariance", "noise_density", "bias", "angles"):
+            if getattr(self, key) is not None:
+                raise InvalidError("does not apply to a velocity sensor. Give it only a std, in m/s", key)
+        if not isinstance(self.std, float):
+            raise InvalidError("takes one number for a velocity sensor, in m/s", "std")
+
+    @property
+    def size(self) -> int:
+        """How many components a reading has."""
+        return len(self.observes or self.matrix or self.expressions or self.geodetic or self.velocity or ())
 
 
 Sensors = Annotated[dict[Name, SensorSpec], Field(min_length=1)]
@@ -220,6 +243,7 @@ class Spec(Strict):
     time_unit: Literal["s", "ms", "us", "ns"] = Field("s", description="Unit of numeric timestamps.")
     rewind: int = Field(1000, ge=1, le=100_000, description="How many events a late one may go behind.")
     max_gap: Duration | None = Field(None, description="Seconds past which a leap ahead needs confirming.")
+    max_late: Duration | None = Field(None, description="Seconds behind the newest that an event may be.")
     method: Literal["ekf", "ukf"] = Field("ekf", description="The same for a linear system.")
     origin: Origin | None = Field(None, description="By default, the first fix to arrive.")
     keep: Annotated[Number, Field(ge=0, le=9e9)] | None = Field(
@@ -246,8 +270,8 @@ class MeasurementEvent(TimedEvent):
     type: Literal["measurement"] = "measurement"
     value: Reading
     sensor: str | None = None
-    std: Vector | None = None
-    covariance: Covariance | None = None
+    std: OwnStd | None = None
+    covariance: OwnCovariance | None = None
     matrix: Matrix | None = None
 
     @model_validator(mode="after")
@@ -264,7 +288,7 @@ class InputEvent(TimedEvent):
 
 
 class ModelEvent(TimedEvent):
-    """Replaces the dynamics, or the named sensors, from this time on."""
+    """Replaces the dynamics, or the named sensors, from this time on. A new name adds a sensor."""
 
     type: Literal["model"]
     model: ModelSpec | None = None

@@ -22,6 +22,10 @@ class Setup(NamedTuple):
         sensors = {name: orjson.loads(text) for name, text in self.sensors}
         return {"model": orjson.loads(self.model), "sensors": sensors, "method": self.method}
 
+    def completed(self, sensors: tuple[tuple[str, bytes], ...]) -> "Setup":
+        """With those of a later setup's sensors that it lacks. Sensors are only ever added, at the end."""
+        return self._replace(sensors=self.sensors + sensors[len(self.sensors) :])
+
     def changed(self, event: str) -> "Setup":
         """After a model event with those keys."""
         keys = orjson.loads(event)

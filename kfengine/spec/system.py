@@ -1,6 +1,7 @@
 """A spec's model and sensors, ready to run. Filters that agree on those share one."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ import numpy as np
 from cachetools import LRUCache, cached
 
 from kfengine.errors import InvalidError, NumericalError
+from kfengine.geodesy import Point
 from kfengine.kernels import families
 from kfengine.kernels.common import layout
 from kfengine.kernels.common.cursor import Cursor, open_cursor
@@ -81,15 +83,16 @@ class System:
             needed.append(families.INTEGRATED)
         return needed
 
-    def borrow_cursor(self, origin: int, work: int) -> Cursor:
+    def borrow_cursor(self, zero: int, work: int, origin: Point | None = None) -> Cursor:
         """One that no other thread is using. Giving it back spares the next borrower a new one."""
         try:
             cursor = self._idle.pop()
         except IndexError:
             families.require(self.families)
             cursor = open_cursor(self.model, self.number)
-        cursor.origin = origin
+        cursor.origin = zero
         cursor.work = work
+        cursor.latitude = math.nan if origin is None else origin.latitude
         return cursor
 
     def give_back(self, cursor: Cursor) -> None:
@@ -215,7 +218,7 @@ def check_change(before: System, after: System) -> None:
     for name, was in before.sensors.items():
         if after.sensors[name] != was:
             raise InvalidError(
-                f"sensors.{name} must keep its size ({was.size}), and any bias or geodetic states, "
+                f"sensors.{name} must keep its size ({was.size}), and any bias, geodetic or velocity states, "
                 f"and stay {'continuous' if was.continuous else 'sampled'}. Start another filter for that.",
                 f"sensors.{name}",
             )

@@ -12,6 +12,7 @@ import numpy as np
 
 from kfengine.kernels.common.events import NO_TIME
 from kfengine.kernels.jit import Ints
+from kfengine.state.ageing import Span
 from kfengine.state.blocks import BLOCK, Block
 from kfengine.state.index import Index
 from kfengine.state.log import Event
@@ -25,14 +26,14 @@ _INDEXED = 4 * REMEMBERED
 
 
 class Segment(NamedTuple):
-    """Its blocks, and the times that they cover. `span` is how long it ran, were its last stamp wild."""
+    """Its blocks, and the times that they cover. `span` leaves out its last event, whose stamp may be wild."""
 
     number: int
     first_block: int
     end_block: int
     low: int
     high: int
-    span: tuple[int, int]
+    span: Span
 
 
 class NotHeldError(LookupError):
@@ -72,6 +73,14 @@ class Archive:
     def nbytes(self) -> int:
         return self._held_bytes + 300 * len(self.segments) + self._index.nbytes
 
+    def copy(self) -> "Archive":
+        """It shares the blocks, which never change."""
+        twin = Archive(list(self.segments), self.end)
+        twin.held, twin.resets = dict(self.held), dict(self.resets)
+        twin.fetch = self.fetch
+        twin._held_bytes = self._held_bytes
+        return twin
+
     def hand_over(self, fetch: Callable[[int], Block]) -> None:
         """Let go of the blocks, which are stored now."""
         self.held = {}
@@ -87,18 +96,18 @@ class Archive:
 
     def add(self, block: Block) -> None:
         log, number = block.log, block.start.segment
-        ends = [log.time(max(log.length - k, 0)) for k in (log.length, 2, 1)] if log.length else []
-        times = ends + block.retracted.events["time"].tolist() or [block.before or 0]
-        span = (ends[0], ends[1]) if ends else (times[0], times[0])
-        segment = Segment(number, self.end, self.end + 1, min(times), max(times), span)
+        times = log.events["time"]
+        covered = [*times[:1].tolist(), *times[-1:].tolist(), *block.retracted.events["time"].tolist()]
+        covered = covered or [block.before or 0]
         if self.segments and self.segments[-1].number == number:
             was = self.segments[-1]
-            span = was.span[0], span[1] if log.length > 1 else block.before or 0
-            high = max(was.high, *times)
+            span = was.span.through(np.append(block.before or 0, times[:-1]))
+            high = max(was.high, *covered)
             self.segments[-1] = Segment(number, was.first_block, self.end + 1, was.low, high, span)
             self._bounds[-1, 1] = high
         else:
-            self._add_segment(segment)
+            span = Span(covered[0], covered[0]).through(times[:-1])
+            self._add_segment(Segment(number, self.end, self.end + 1, min(covered), max(covered), span))
         self.held[self.end] = block
         self._held_bytes += _weight(block)
         if self._index.size > _INDEXED + BLOCK * sum(map(len, self._searched)):

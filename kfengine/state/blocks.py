@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,8 @@ from kfengine.geodesy import Point
 from kfengine.kernels.common.events import MODEL, NO_TIME
 from kfengine.kernels.jit import Floats
 from kfengine.limits import NO_LIMITS, Limits
-from kfengine.spec.blueprint import Start
+from kfengine.spec.blueprint import Blueprint, Start
+from kfengine.spec.prior import widened
 from kfengine.spec.setup import Setup
 from kfengine.spec.system import System, shared_system
 from kfengine.state.log import EMPTY, Log
@@ -38,6 +39,14 @@ class Block:
     @property
     def last(self) -> int:
         return self.log.time(-1) if self.log.length else NO_TIME
+
+    def completed(self, blueprint: Blueprint) -> "Block":
+        """With the sensors that have been added since it was cut."""
+        if len(self.setup.sensors) == len(blueprint.setup.sensors):
+            return self
+        setup = self.setup.completed(blueprint.setup.sensors)
+        state = widened(self.state, shared_system(self.setup, NO_LIMITS), shared_system(setup, NO_LIMITS))
+        return replace(self, setup=setup, state=state)
 
 
 class Era(NamedTuple):

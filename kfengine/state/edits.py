@@ -1,26 +1,20 @@
 """Changes to a window other than an event after the newest. One that fails leaves the window as it was."""
 
-from itertools import pairwise
-
-import numpy as np
 import orjson
 
-from kfengine.errors import Error, InvalidError, TooLateError
+from kfengine.errors import Error, InvalidError, TooLateError, UnsupportedError
 from kfengine.geodesy import Point
-from kfengine.kernels.common.events import MODEL, NO_TIME, RESET, RETRACT
-from kfengine.kernels.intake import changes
+from kfengine.kernels.common.events import MODEL, NO_TIME, RESET
 from kfengine.kernels.intake import row as rows
 from kfengine.kernels.intake.replay import NEVER
 from kfengine.kernels.jit import Floats
 from kfengine.limits import NO_LIMITS, Limits
-from kfengine.spec.blueprint import Start
+from kfengine.spec.blueprint import Blueprint, Start, blueprint_with
 from kfengine.spec.prior import check_start, prior
 from kfengine.spec.system import check_change
-from kfengine.state import resends
 from kfengine.state.blocks import Era, era_index, eras_of
-from kfengine.state.log import Entry, Log
+from kfengine.state.log import Entry, Event, Log
 from kfengine.state.propagation import predicted
-from kfengine.state.rows import Room
 from kfengine.state.window import NO_OUTPUT, Window
 
 
@@ -63,16 +57,38 @@ def _move_eras(window: Window, position: int, is_model: bool, by: int, limits: L
 
 def open_segment(window: Window, reset: Entry) -> None:
     """Archive the segment, and empty the row for the one that a reset opens."""
-    keys, system, past = orjson.loads(reset.event.document or ""), window.system, window.past
+    keys, system = orjson.loads(reset.event.document or ""), window.system
     check_start(system, True, "state" in keys, "state")
     state = prior(system, keys.get("state"), keys.get("covariance"), "")
     # A prior that is too large for the kernels is refused here, before anything has changed.
     predicted(system, state.copy(), reset.time, reset.time, reset.time, 0)
+    origin = Point(**keys["origin"]) if "origin" in keys else None
+    close_segment(window, reset.time, "state" in keys, state, origin)
+    window.past.archive.note_reset(reset.event, reset.seq)
+
+
+def close_segment(window: Window, time: int, informed: bool, state: Floats, origin: Point | None) -> None:
+    """Archive it, and begin the next with that state at that time. Without an `origin`, the old one stays."""
     window.archive_events(window.row.length, closing=True)
-    start = Start(window.start.segment + 1, reset.time, "state" in keys)
-    window.begin_segment(start, reset.time, state, Point(**keys["origin"]) if "origin" in keys else None)
-    past.eras = [Era(0, system.setup)]
-    past.archive.note_reset(reset.event, reset.seq)
+    window.begin_segment(Start(window.start.segment + 1, time, informed), time, state, origin)
+    window.past.eras = [Era(0, window.system.setup)]
+    if origin is not None:
+        window.row.origin_seq = window.row.origin_is_lone = 0
+
+
+def blueprint_after(window: Window, model: Event, limits: Limits) -> Blueprint | None:
+    """The blueprint with the sensors that a model event adds, if it adds any."""
+    blueprint = window.blueprint
+    added = blueprint.setup.changed(model.document or "").sensors[len(blueprint.sizes) :]
+    if not added:
+        return None
+    wider = blueprint_with(blueprint.text, limits, blueprint.added + added)
+    if wider.system.states != blueprint.system.states:
+        raise UnsupportedError(
+            "A sensor that is added cannot have a bias, since that adds states. Put it in the spec.",
+            "sensors",
+        )
+    return wider
 
 
 def position_to_retract(window: Window, retraction: Entry) -> int:
@@ -88,11 +104,21 @@ def position_to_retract(window: Window, retraction: Entry) -> int:
         raise TooLateError(f"seq {seq} has left the rewind window. A reset starts afresh instead.", "seq")
     if window.row.events["kind"][position] == RESET:
         raise InvalidError(f"seq {seq} is a reset, and nothing rewinds across one. Reset again.", "seq")
+    event = window.log.entry(position).event
+    if event.kind == MODEL and _adds_a_sensor(window, event):
+        raise UnsupportedError(
+            f"seq {seq} added a sensor, which cannot be taken away. Send another model event instead.", "seq"
+        )
     return position
 
 
-def retract(window: Window, retraction: Entry, position: int, replaying: bool = True) -> None:
-    """Take out the event there, and remember both it and its retraction."""
+def _adds_a_sensor(window: Window, model: Event) -> bool:
+    named = orjson.loads(model.document or "").get("sensors", {})
+    return any(orjson.dumps(named.get(name)) == text for name, text in window.blueprint.added)
+
+
+def retract(window: Window, retraction: Entry | None, position: int, replaying: bool = True) -> Entry:
+    """Take out the event there and return it. Both it and any retraction are remembered."""
     row, settled, entry = window.row, window.first_in_window, window.log.entry(position)
     _take_out(window, position)
     if replaying:
@@ -102,50 +128,10 @@ def retract(window: Window, retraction: Entry, position: int, replaying: bool = 
             _put(window, Log.of([entry]), 0, position)
             window.replay(position)
             raise
-    window.past.retracted.add(Log.of([entry, retraction._replace(time=entry.time)]))
+    window.past.retracted.add(
+        Log.of([entry, retraction._replace(time=entry.time)] if retraction else [entry])
+    )
     row.settled = settled
     if row.before == NO_TIME and not row.length:
         row.anchor = NO_TIME
-
-
-def reserve(window: Window, count: int, words: int) -> None:
-    """Make room for so many more events and doubles, whatever the window's share."""
-    row, room = window.row, Room.of(window.row)
-    if row.length + count > room.events or row.used + words >= room.words:
-        # Sizes in steps of a quarter or less share their layouts, and leave room for what follows.
-        events, words = (_rounded(size) for size in (row.length + count + 1, row.used + words + 1))
-        window.resize(room._replace(events=max(events, room.events), words=max(words, room.words)))
-
-
-def _rounded(size: int) -> int:
-    step = 1 << max(size.bit_length() - 3, 0)
-    return -(-size // step) * step
-
-
-def absorb(window: Window, accepted: Log, stale: int) -> None:
-    """Take in events that were accepted before, in their order of arrival. Replay once, from `stale` at latest."""
-    events, pool = accepted
-    reserve(window, len(events), int(events["size"].sum() + ((events["id_bytes"] + 7) // 8).sum()))
-    row = window.row
-    breaks = np.flatnonzero(events["kind"] & (RESET | RETRACT)).tolist()
-    for start, stop in pairwise(sorted({0, *breaks, len(events)})):
-        kind = events["kind"][start]
-        if kind == RESET:
-            window.replay(stale)
-            open_segment(window, accepted.entry(start))
-            stale = 0
-        elif kind == RETRACT:
-            retraction = accepted.entry(start)
-            position = position_to_retract(window, retraction)
-            retract(window, retraction, position, replaying=False)
-            row.seq += 1
-            stale = min(stale, position)
-            start += 1
-        lowest = changes.absorb(row, events[start:stop], pool)
-        window.past.eras = eras_of(window.log, window.past.eras, lowest)
-        stale = min(stale, lowest)
-    window.replay(stale)
-    row.newest = window.log.time(-1) if row.length else row.before
-    resends.renew_ids(window)
-    window.cut_blocks()
-    resends.renew_clear_stamps(window)
+    return entry

@@ -47,7 +47,7 @@ def block_from_bytes(blueprint: Blueprint, body: bytes) -> Block:
     return Block(
         Start(*header["start"]),
         header["before"],
-        Setup.of(orjson.loads(header["setup"])) if header["setup"] else blueprint.setup,
+        Setup.of(orjson.loads(header["setup"])) if header["setup"] else blueprint.spec_setup,
         header["origin"] and Point(*header["origin"]),
         np.frombuffer(rest, "<f8", size),
         Log.of(entries),

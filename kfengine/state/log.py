@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kfengine.kernels.common.events import CONTROL, EVENT, WITH_COVARIANCE, WITH_VARIANCES
-from kfengine.kernels.intake.identity import hash_all
+from kfengine.kernels.intake.identity import hash_all, size_of_fix
 from kfengine.kernels.jit import Floats, Ints
 
 
@@ -108,6 +108,11 @@ class Log(NamedTuple):
         events = self.events[start:stop].view(np.uint8).copy().view(EVENT)
         events["offset"] -= first
         return Log(events, self.pool[first:end].copy())
+
+    def degrees(self, position: int) -> list[float]:
+        """A fix as it was sent."""
+        numbers = self.entry(position).event.numbers
+        return numbers[-size_of_fix(self.events, position) :]
 
     def hashes(self) -> tuple[Ints, Ints]:
         """Each event's fingerprint, and its id's hash or else zero."""

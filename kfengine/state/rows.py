@@ -25,9 +25,8 @@ class Room(NamedTuple):
 
     @classmethod
     def of(cls, row: Row) -> "Room":
-        return cls(
-            *(row.length_of(name) for name in ("state", "events", "pool", "ids")), row.id_checks.shape[1]
-        )
+        state, events, words, ids = map(row.length_of, ("state", "events", "pool", "ids"))
+        return cls(state, events, words, ids, row.id_checks.shape[1])
 
     @property
     def nbytes(self) -> int:

@@ -11,16 +11,17 @@ import numpy as np
 import orjson
 
 from kfengine.geodesy import Point
-from kfengine.kernels.common.events import EVENT, GEODETIC, MODEL, RESET
+from kfengine.kernels.common.events import EVENT, GEODETIC, MODEL, NOTE, RESET
 from kfengine.kernels.intake.changes import HEAD, read_changes
-from kfengine.limits import Limits
-from kfengine.spec.blueprint import Blueprint, Start
+from kfengine.limits import NO_LIMITS, Limits
+from kfengine.spec.blueprint import Blueprint, Start, blueprint_with
 from kfengine.spec.setup import Setup
 from kfengine.spec.system import System
-from kfengine.state import edits
+from kfengine.state import recovery
+from kfengine.state.ageing import Span
 from kfengine.state.archive import Archive, Segment
 from kfengine.state.blocks import Block, Era, eras_of
-from kfengine.state.log import EMPTY, Log
+from kfengine.state.log import EMPTY, Entry, Log
 from kfengine.state.retractions import Retractions
 from kfengine.state.window import Window, optional, required
 
@@ -74,26 +75,35 @@ class Changes(NamedTuple):
 
     def follow(self, seq: int) -> bool:
         """Whether they are just the events that come after that one."""
-        seqs = self.accepted.events["seq"]
+        events = self.accepted.events
+        seqs = events["seq"][events["kind"] != NOTE]
         return bool((seqs == np.arange(seq + 1, seq + 1 + len(seqs))).all())
 
-    def summary(self, before: Summary, blueprint: Blueprint) -> Summary:
+    def summary(self, before: Summary) -> Summary:
         """The summary after them, found without filtering."""
-        accepted, origin, kinds = self.accepted, before.origin, self.accepted.events["kind"]
-        resets = np.flatnonzero(kinds == RESET).tolist()
-        for index in np.flatnonzero(kinds & GEODETIC).tolist() if origin is None else ():
-            event = accepted.entry(index).event
-            if origin := Point.of(event.numbers[-blueprint.sizes[event.sensor] :]):
-                break
-        for index in resets:
-            if given := orjson.loads(accepted.entry(index).event.document or "").get("origin"):
-                origin = Point(**given)
-        seq, segment = before.seq + accepted.length, before.segment + len(resets)
+        accepted, kinds = self.accepted, self.accepted.events["kind"]
+        origin, segment, start = before.origin, before.segment, 0
+        for stop in [*np.flatnonzero(kinds & (RESET | NOTE)).tolist(), len(kinds)]:
+            fixes = (start + np.flatnonzero(kinds[start:stop] & GEODETIC)).tolist()
+            origin = origin or next(filter(None, (Point.of(accepted.degrees(at)) for at in fixes)), None)
+            keys = orjson.loads(accepted.entry(stop).event.document or "") if stop < len(kinds) else {}
+            segment += stop < len(kinds) and bool(kinds[stop] == RESET or "restart" in keys)
+            if "origin" in keys:
+                origin = keys["origin"] and Point(**keys["origin"])
+            start = stop
+        seq = before.seq + int(np.count_nonzero(kinds != NOTE))
         return Summary(seq, self.newest, segment, origin, self.refused_jump, self.arrived)
+
+    def with_notes(self, notes: list[Entry]) -> bytes:
+        """As bytes, with each note after the event whose seq it has."""
+        entries = sorted(self.accepted.entries() + notes, key=lambda entry: entry.seq)
+        events, pool = Log.of(entries)
+        head = required(self.newest), required(self.refused_jump), self.arrived, len(events), len(pool)
+        return np.array(head, HEAD).tobytes() + events.tobytes() + pool.tobytes()
 
     def apply(self, window: Window, stale: int | None = None) -> None:
         """To a whole window that they follow."""
-        edits.absorb(window, self.accepted, window.row.length if stale is None else stale)
+        recovery.absorb(window, self.accepted, window.row.length if stale is None else stale)
         window.row.refused_jump = required(self.refused_jump)
         window.row.arrived = self.arrived
 
@@ -113,7 +123,7 @@ def block_to_bytes(blueprint: Blueprint, block: Block) -> bytes:
     header = {
         "start": block.start,
         "before": block.before,
-        "setup": None if block.setup == blueprint.setup else block.setup.document(),
+        "setup": None if block.setup == blueprint.spec_setup else block.setup.document(),
         "origin": block.origin,
         "sizes": [len(array) for array in arrays],
     }
@@ -126,7 +136,7 @@ def block_from_bytes(blueprint: Blueprint, body: bytes) -> Block:
     for dtype, count in zip((_DOUBLE, EVENT, _DOUBLE, EVENT, _DOUBLE), header["sizes"], strict=True):
         arrays.append(np.frombuffer(rest, dtype, count, at))
         at += arrays[-1].nbytes
-    setup = Setup.of(header["setup"]) if header["setup"] else blueprint.setup
+    setup = Setup.of(header["setup"]) if header["setup"] else blueprint.spec_setup
     origin = header["origin"] and Point(*header["origin"])
     return Block(
         Start(*header["start"]),
@@ -143,7 +153,7 @@ def snapshot(window: Window, uid: str) -> bytes:
     """All of a whole window but its archive's blocks. `uid` is the owner's name for this filter."""
     blueprint, row = window.blueprint, window.row
     archive = _NO_ARCHIVE if window.is_plain else window.past.archive
-    header = {
+    header: dict[str, Any] = {
         "uid": uid,
         "spec": blueprint.text,
         "summary": (summary := Summary.of(window)),
@@ -152,10 +162,13 @@ def snapshot(window: Window, uid: str) -> bytes:
         "segments": archive.segments,
         "resets": [[*key, seq] for key, seq in archive.resets.items()],
         "blocks": [archive.first, archive.end],
+        "origin_fix": [row.origin_seq, row.origin_is_lone],
     }
     setup, retracted = blueprint.setup, EMPTY
     if not window.is_plain:
         setup, retracted = window.past.eras[0].setup, window.past.retracted.between()
+        header["set_aside"] = window.past.set_aside
+        header["added"] = [(name, text.decode()) for name, text in blueprint.added]
     block = Block(
         window.start, optional(row.before), setup, summary.origin, row.marks[0], window.log, retracted
     )
@@ -184,10 +197,13 @@ class Snapshot:
         later: Changes | None,
         fetch: Callable[[int], Block],
     ) -> Window:
-        header, summary, window = self._header, self.summary, Window(blueprint, limits)
+        header, summary = self._header, self.summary
+        if added := tuple((name, text.encode()) for name, text in header.get("added", ())):
+            blueprint = blueprint_with(blueprint.text, NO_LIMITS, added)
+        window = Window(blueprint, limits)
         later = later or Changes(EMPTY, summary.newest, summary.refused_jump, summary.arrived)
         window.begin_segment(block.start, block.before, block.state, block.origin)
-        edits.reserve(window, block.log.length + later.accepted.length, len(block.log.pool))
+        recovery.reserve(window, block.log.length + later.accepted.length, len(block.log.pool))
         row, past = window.row, window.past
         row.events[: block.log.length] = block.log.events
         row.pool[: len(block.log.pool)] = block.log.pool
@@ -196,9 +212,11 @@ class Snapshot:
         row.seq = summary.seq
         row.anchor = required(header["anchor"])
         row.settled = header["settled"]
+        row.origin_seq, row.origin_is_lone = header.get("origin_fix", (0, 0))
+        past.set_aside = [(seq, time) for seq, time in header.get("set_aside", ())]
         past.eras = eras_of(block.log, [Era(0, block.setup)], 0)
         past.retracted = Retractions(block.retracted)
-        segments = [Segment._make([*fields, tuple(span)]) for *fields, span in header["segments"]]
+        segments = [Segment._make([*fields, Span(*span)]) for *fields, span in header["segments"]]
         past.archive = Archive(segments, self.blocks.stop)
         past.archive.resets = {(stamp, id, keys): seq for stamp, id, keys, seq in header["resets"]}
         past.archive.fetch = fetch

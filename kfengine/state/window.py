@@ -19,6 +19,8 @@ from kfengine.kernels.jit import Floats
 from kfengine.limits import NO_LIMITS, Limits
 from kfengine.results import Estimate
 from kfengine.spec.blueprint import Blueprint, Start
+from kfengine.spec.prior import widened
+from kfengine.state import ageing
 from kfengine.state.archive import Archive
 from kfengine.state.blocks import BLOCK, Block, Era, era_index, spans
 from kfengine.state.log import EMPTY, Log
@@ -38,6 +40,8 @@ class Past:
     eras: list[Era]
     retracted: Retractions = field(default_factory=Retractions)
     archive: Archive = field(default_factory=Archive)
+    # The seqs and times of the latest events that were set aside for their stamps.
+    set_aside: list[tuple[int, int]] = field(default_factory=list)
 
 
 @dataclass
@@ -85,6 +89,33 @@ class Window:
             setattr(self, name, value)
         self.address = self.row.address
         self.row.system = self.system.number
+
+    def copy(self) -> "Window":
+        """One that shares nothing that can change."""
+        twin = Window.__new__(Window)
+        twin.become(self)
+        twin.row = rows.Row(self.row)
+        twin.address = twin.row.address
+        if (past := self._past) is not None:
+            retracted = Retractions(past.retracted.between())
+            twin._past = Past(list(past.eras), retracted, past.archive.copy(), past.set_aside)
+        return twin
+
+    def become(self, other: "Window") -> None:
+        """Take over all of another, which must not be used again."""
+        for name in self.__slots__:
+            setattr(self, name, getattr(other, name))
+
+    def widen(self, blueprint: Blueprint) -> None:
+        """Go on with a blueprint that has more sensors."""
+        past, old, system = self.past, self.row, self.system
+        past.eras = [era._replace(setup=era.setup.completed(blueprint.setup.sensors)) for era in past.eras]
+        self.blueprint, self.system = blueprint, past.eras[-1].system
+        self.resize(Room.of(old)._replace(state=len(blueprint.state)))
+        row = self.row
+        row.state[:] = widened(old.state, system, self.system)
+        row.marks[: row.mark_count] = widened(old.marks[: row.mark_count], system, self.system)
+        row.system = self.system.number
 
     def begin_segment(self, start: Start, before: int | None, state: Floats, origin: Point | None) -> None:
         """Empty the row. `state` holds at `before`, or else at the first event to come."""
@@ -248,8 +279,7 @@ class Window:
             first._replace(position=0),
             *(era._replace(position=era.position - count) for era in later),
         ]
-        if past.archive.fetch is None:
-            self.forget()
+        self.forget_held()
         return True
 
     def blocks_to_store(self) -> tuple[dict[int, Block], int]:
@@ -264,23 +294,22 @@ class Window:
         return self._past.archive.first
 
     def oldest(self) -> tuple[int, int]:
-        """The segment and time at which the kept history begins.
-
-        An earlier segment's clock may be unrelated, so it ages only by the time that later ones have run.
-        """
-        log, left, number = self.log, self.blueprint.keep, self.start.segment
-        if left is None or not log.length:
+        """The segment and time at which the kept history begins. It counts back from the window's oldest event."""
+        log, keep, number = self.log, self.blueprint.keep, self.start.segment
+        if keep is None or not log.length:
             return 0, -LATEST
-        earlier = self.past.archive.segments[::-1]
-        is_archived = bool(earlier) and earlier[0].number == number
-        begin = earlier.pop(0).span[0] if is_archived else log.time(0)
-        end = log.time(min(self.first_in_window, log.length - 1))
-        for segment in earlier:
-            if end - left > begin:
-                break
-            left -= end - begin
-            number, (begin, end) = segment.number, segment.span
-        return (number, end - left) if end - left > begin else (0, -LATEST)
+        spans = [(segment.number, segment.span) for segment in self.past.archive.segments]
+        times = log.events["time"][: min(self.first_in_window, log.length - 1) + 1]
+        if spans and spans[-1][0] == number:
+            span = spans.pop()[1].through(np.append(self.row.before, times))
+        else:
+            span = ageing.Span(log.time(0), log.time(0)).through(times)
+        return ageing.oldest(keep, [*spans, (number, span)])
+
+    def forget_held(self) -> None:
+        """`forget`, unless blocks are in a store. There, that is done with each snapshot."""
+        if self.past.archive.fetch is None:
+            self.forget()
 
     def forget(self) -> None:
         """Drop the blocks that `keep` lets go."""

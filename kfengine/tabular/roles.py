@@ -108,7 +108,7 @@ def value_columns(
             table,
             values if wanted else free,
             s,
-            len(s.observes or s.geodetic or s.matrix or s.expressions or ()),
+            s.size,
         )
         for name, s in spec.sensors.items()
     }

@@ -38,10 +38,15 @@ class Refusal(BaseModel):
     session: str | None = None
 
 
-class Position(BaseModel):
+class Origin(BaseModel):
     latitude: float
     longitude: float
     altitude: float | None = None
+
+
+class Position(Origin):
+    speed: float | None = Field(None, description="Metres a second.")
+    course: float | None = Field(None, description="Degrees from true north.")
 
 
 class Estimate(BaseModel):
@@ -65,6 +70,7 @@ class Surprise(Estimate):
 class Result(Surprise):
     status: Literal["applied", "outlier", "duplicate"]
     replayed: int | None = None
+    set_aside: int | None = None
     session: str | None = None
 
 
@@ -85,7 +91,7 @@ class HistoryItem(Surprise):
     std: list[float] | None = None
     noise_covariance: Matrix | None = None
     matrix: Matrix | None = None
-    origin: Position | None = None
+    origin: Origin | None = None
 
 
 class HistoryPage(BaseModel):
@@ -100,7 +106,7 @@ class Session(BaseModel):
     seq: int
     time: float | None
     segment: int
-    origin: Position | None = None
+    origin: Origin | None = None
 
 
 class Damaged(BaseModel):
@@ -147,8 +153,20 @@ class SensorHealth(BaseModel):
     advice: str
 
 
+class Stamp(BaseModel):
+    seq: int
+    time: float
+
+
+class Timing(BaseModel):
+    verdict: Literal["moving", "refusing", "stuck"]
+    advice: str
+    set_aside: list[Stamp]
+
+
 class Health(BaseModel):
     seq: int
+    timing: Timing
     sensors: dict[str, SensorHealth]
 
 
@@ -259,7 +277,11 @@ _DOCUMENTS: dict[str, tuple[Any, Any]] = {
     "status": (Status, {"status": "ok"}),
     "health": (
         Health,
-        {"seq": 0, "sensors": {"gauge": {**_COUNTS, "verdict": "too_few", "advice": "Send more."}}},
+        {
+            "seq": 0,
+            "sensors": {"gauge": {**_COUNTS, "verdict": "too_few", "advice": "Send more."}},
+            "timing": {"verdict": "moving", "advice": "Events are accepted.", "set_aside": []},
+        },
     ),
     "fit": (Fit, {"spec": _SPEC, "log_likelihood": -141.9, "converged": True, "warnings": []}),
     "analysis request": (AnalysisRequest, {"spec": _SPEC, "interval": 1}),

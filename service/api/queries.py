@@ -149,8 +149,9 @@ async def history(
 
 @router.get("/{id}/health", **described(None, {200: "health"}, 404))
 async def health(request: Request, id: str) -> Response:
-    """Whether each sensor's recent readings surprise the filter as much as it expects."""
-    return reply(await service_of(request).reader.ask(id, assess))
+    """Whether each sensor's recent readings surprise the filter as much as it expects, and time moves on."""
+    reader = service_of(request).reader
+    return reply(await reader.ask(id, assess) | {"timing": await reader.timing(id)})
 
 
 @router.post("/{id}/fit", **described(None, {200: "fit"}, 404, 409, 422))

@@ -77,6 +77,8 @@ class Live:
     async def refresh(self, session: Session, whole: bool = False) -> Window | None:
         """Bring a held session up to its log's head. None if there is no such session."""
         window = session.window
+        # Refusals are not stored, so their count goes from one window to the next.
+        refusals = 0 if window is None else window.row.refusals
         if window is not None and whole and window.is_tail:
             window = session.window = None
         if window is not None and not self.store.shared:
@@ -96,6 +98,8 @@ class Live:
             return await self.refresh(session)
         else:
             await self._catch_up(session, window, found)
+        if head == session.head:
+            window.row.refusals = refusals
         session.window, session.head = window, head
         return window
 

@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 from cachetools import TTLCache
 
 from kfengine import Estimate
-from kfengine.engine import LATEST, History, Window, prediction
+from kfengine.engine import LATEST, History, Window, assess_timing, prediction
 
 from .live import Live, MissingBlockError, unknown
+from .session import Session
 from .threads import QUICK_SECONDS, Pool
 from .watchers import Update
 
@@ -23,13 +24,21 @@ class Reader:
         # A copy remembers its backward pass, which the next page of a smoothed history needs again.
         self._copies: TTLCache[tuple[str, int], History] = TTLCache(8, 60)
 
+    async def _whole(self, session: Session, window: Window) -> Window:
+        whole = await self._live.refresh(session, whole=True) if window.is_tail else window
+        if whole is None:
+            raise unknown(session.id)
+        return whole
+
+    async def timing(self, id: str) -> dict[str, Any]:
+        async with self._live.reading(id) as (session, window):
+            return assess_timing(await self._whole(session, window))
+
     async def history(self, id: str) -> History:
         async with self._live.reading(id) as (session, window):
-            key = session.uid, window.seq
+            key = session.uid, session.head
             if (copy := self._copies.get(key)) is None:
-                whole = await self._live.refresh(session, whole=True) if window.is_tail else window
-                if whole is None:
-                    raise unknown(id)
+                whole = await self._whole(session, window)
                 # Cutting the window into blocks replays a few events of each.
                 quick = whole.replay_seconds(0) < 10 * QUICK_SECONDS
                 try:
@@ -38,7 +47,7 @@ class Reader:
                     # The thread goes on using the window, so the next holder must load another.
                     session.window = None
                     raise
-                self._copies[session.uid, whole.seq] = copy
+                self._copies[session.uid, session.head] = copy
             return copy
 
     async def ask(self, id: str, question: Callable[[History], Answer], pool: Pool | None = None) -> Answer:

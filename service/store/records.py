@@ -92,7 +92,7 @@ class Saved:
 
     def summary(self, blueprint: Blueprint) -> saving.Summary:
         later = self._later(blueprint)
-        return self.snapshot.summary if later is None else later.summary(self.snapshot.summary, blueprint)
+        return self.snapshot.summary if later is None else later.summary(self.snapshot.summary)
 
     def seconds(self, blueprint: Blueprint) -> float:
         """About how long `restore` takes, at most. Building another model may take any time."""

@@ -8,6 +8,7 @@ from kfengine.kernels.common.layout import (
     INNOVATION,
     INPUTS,
     NONLINEAR,
+    PREPARED,
     RUN,
     STATES,
     VARYING,
@@ -45,6 +46,9 @@ class Cursor(Struct):
     programs: Table
     gates: Matrix
     turns: Matrix
+    ranges: Stack
+    bounds: Matrix
+    roles: Indices
 
     # The belief: one flat `state`, and views of it. The covariance is L Lᵀ + κ D Dᵀ as κ → ∞, over D's first
     # `rank` columns. U is Lᵀ with padded rows. `held` has, for each continuous sensor, the nanoseconds that
@@ -64,6 +68,8 @@ class Cursor(Struct):
     # left in `trace`, for the smoother.
     origin: int
     work: int
+    # The latitude of the point that metres count from, or NaN.
+    latitude: float
     tracing: int
     trace: Vector
 
@@ -92,6 +98,7 @@ class Cursor(Struct):
     powers: Vector
     order: Indices
     present: Indices
+    reading: Vector
     stages: Matrix
     terms: Matrix
     variables: Vector
@@ -121,6 +128,7 @@ def _working_space(model: Model) -> dict[str, tuple[int, ...]]:
         "powers": (len(model.series),),
         "order": (3 * size + 1,),
         "present": (size,),
+        "reading": (sizes[WIDEST] * (2 + sizes[WIDEST] + n) if model.sensors[:, PREPARED].any() else 0,),
         "stages": (STAGES + 1 if integrates else 0, n * padded(4 * n + 1)),
         "variables": (n + p + 1,),
         "registers": (len(model.code),),

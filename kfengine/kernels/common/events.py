@@ -12,7 +12,9 @@ NO_TIME = -(2**63)
 # An event's kind, as flags. They are part of the stored format. WITH_VARIANCES is a diagonal covariance.
 MEASUREMENT, INPUT, MODEL, WITH_STD, WITH_COVARIANCE, WITH_MATRIX = 1, 2, 4, 8, 16, 32
 GEODETIC, RESET, RETRACT, WITH_VARIANCES = 64, 128, 256, 1024
-CONTROL = MODEL | RESET | RETRACT
+# A note is stored among a filter's changes, but nobody sent it. It records something that the filter decided.
+NOTE = 2048
+CONTROL = MODEL | RESET | RETRACT | NOTE
 # These two are never stored. ADVANCE only moves time. RECOVER takes a reading as a recovery, gate or no gate.
 ADVANCE, RECOVER = 0, 512
 
@@ -42,9 +44,12 @@ TICKET = np.dtype(
         ("status", "i4"),
         # The next event of the same filter, or -1.
         ("next", "i4"),
-        # Whether the filter's past was searched for this event.
-        ("searched", "i4"),
         ("replayed", "i4"),
+        # Whether the filter's past was searched for it, and whether its fix was weighed against the origin.
+        ("searched", "i1"),
+        ("origin_checked", "i1"),
+        # How many events with stamps in the future it had set aside.
+        ("set_aside", "i2"),
         # The event's own, or the original's if it is a resend.
         ("seq", "i8"),
         # The filter's newest time after the event, and the origin that its metres count from.
@@ -58,9 +63,9 @@ TICKET = np.dtype(
 # A ticket's status. An UNREAD event is not a plain reading, and is left to the general reader.
 UNREAD, WAITING, ACCEPTED, DUPLICATE, REFUSED = range(5)
 
-# A batch has a slot for each filter: its row's address, its first event, the next one to take, and the row's
-# refused jump when the batch began.
-SLOT = np.dtype([("row", "i8"), ("first", "i4"), ("next", "i4"), ("jump", "i8")], align=True)
+# A batch has a slot for each filter: its row's address, its first event, the next one to take, the row's
+# refused jump when the batch began, and whether there are notes to store.
+SLOT = np.dtype([("row", "i8"), ("first", "i4"), ("next", "i4"), ("jump", "i8"), ("noted", "i8")], align=True)
 
 Events = Annotated[NDArray[Any], Array(EVENT)]
 Tickets = Annotated[NDArray[Any], Array(TICKET)]

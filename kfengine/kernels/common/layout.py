@@ -17,13 +17,21 @@ DYNAMICS, INPUT_GAIN, NOISE_GAIN, NOISE, SCALARS, SENSOR_MATRICES = range(6)
 
 # Columns of Model.sensors. HOLD_AT places a continuous sensor in `held`, and is SAMPLED otherwise. CURVED
 # marks one with expressions. From SEES on, each component has the states that it depends on, as bits.
-SIZE, HOLD_AT, MAX_HOLD, SENSOR_VARIES, CURVED, PATIENCE, SEES = range(7)
+SIZE, HOLD_AT, MAX_HOLD, SENSOR_VARIES, CURVED, PATIENCE, PREPARED, SEES = range(8)
+# Flags in PREPARED: the sensor has a range, or reads a speed and a course.
+RANGED, VELOCITY = 1, 2
 # A double must hold those bits, so states this far apart share one.
 STATE_BITS = 52
 # Columns of `runs`: a sensor's outliers in a row, the states that the last one disputed, and for how many
 # more readings a recovery counts as recent.
 IN_A_ROW, DISPUTED, PROBATION, RUN = range(4)
 SAMPLED = -1
+# In place of a PROBATION: no reading has yet agreed with those that set the start.
+UNCONFIRMED = -1.0
+
+# Entries of Model.roles: the states of a fix's east and north, or -1; how many states are the model's own; and
+# whether any has bounds.
+EAST, NORTH, OWN_STATES, BOUNDED = range(4)
 
 # Rows of Model.programs: the expressions in t, the derivatives, then each sensor's. A row has its range in
 # the code, the number of its first expression among the system's sources, then each one's register.
@@ -51,7 +59,8 @@ class Model(NamedTuple):
     Each row of `series` is a flat Taylor coefficient of it, or the single step of a discrete model. Each row
     of `targets` (register, matrix, row, column, squared) puts a value from the tape into `matrices`.
     `gates[sensor, count]` bounds the NIS of that many components. `turns` has a row for each sensor and
-    then the states: a full turn for an angle, and otherwise zero.
+    then the states: a full turn for an angle, and otherwise zero. `ranges[sensor, component]` and
+    `bounds[state]` are each a low and a high.
     """
 
     sizes: Ints
@@ -64,3 +73,6 @@ class Model(NamedTuple):
     programs: Ints
     gates: Floats
     turns: Floats
+    ranges: Floats
+    bounds: Floats
+    roles: Ints

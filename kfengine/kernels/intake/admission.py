@@ -6,17 +6,21 @@
 2. Does its id belong to another event in the window? Then it is refused.
 3. Is it a reset or a retraction? Those take no place in time, so nothing more is asked.
 4. When did it happen? With no time it takes the clock, and a discrete model moves it onto the grid.
-5. Is it before the newest? Then it is late, or too late if it is before the start or behind the window.
-6. Does it leap ahead? Then it is refused, unless the event just before was refused so and this one is later.
+5. Is it more than `max_late` behind the newest? Then it is refused, unless the event just before was refused so
+   and this one is later. That means that the clock has restarted.
+6. Is it before the newest? Then it is late, or too late if it is before the start or behind the window. If it is
+   the third in a row to go before a lone stamp in the future, that stamp is wrong.
+7. Does it leap ahead? Then it is refused, unless the event just before was refused so and this one is later.
+8. Is it a fix that may move the origin?
 
-The row may hold too little to answer the first two. The verdict is then NEEDS_SEARCH: the caller looks through
-the filter's past, writes what it found on the ticket, and asks again.
+Some verdicts are needs. The caller meets the need, and asks again. For example, the row may hold too little to
+answer the first two questions. The caller then searches the filter's past, and writes what it found on the ticket.
 """
 
 import numpy as np
 
 from kfengine.kernels.common.events import CONTROL, GEODETIC, NO_TIME, RESET, RETRACT, Item
-from kfengine.kernels.intake.fixes import adopt_origin, can_locate
+from kfengine.kernels.intake.fixes import adopt_origin, can_locate, may_move_origin
 from kfengine.kernels.intake.identity import id_hash, may_know_id, same_event, same_id
 from kfengine.kernels.intake.row import Row, count_until
 from kfengine.kernels.intake.rules import Rules
@@ -27,11 +31,17 @@ from kfengine.kernels.jit import Floats, entry, inlined, kernel
 NEXT, LATE, CONTROLS = range(3)
 RESENT = 3
 # It is refused.
-ID_CONFLICT, CLOCK_UNRELATED, OFF_GRID, BEFORE_START, BEHIND_WINDOW, JUMP, NO_ORIGIN = range(4, 11)
+ID_CONFLICT, CLOCK_UNRELATED, OFF_GRID, BEFORE_START, BEHIND_WINDOW, PAST_MAX_LATE, JUMP, NO_ORIGIN = range(
+    4, 12
+)
 # It cannot be judged or applied until the caller has done something.
-NEEDS_SEARCH, NEEDS_READING, NEEDS_METRES, NEEDS_ROOM, NEEDS_CURSOR = range(11, 16)
+NEEDS_SEARCH, NEEDS_READING, NEEDS_METRES, NEEDS_ROOM, NEEDS_CURSOR = range(12, 17)
+NEEDS_NEW_SEGMENT, NEEDS_FUTURE_SET_ASIDE, NEEDS_ORIGIN_CHECK = range(17, 20)
 # The step failed. Its status is added.
 FAILED = 32
+
+# A stamp is in the future if it is this far past the clock. So many such stamps still count as lone.
+FUTURE, _LONE = 60 * 10**9, 3
 
 
 @entry
@@ -110,12 +120,14 @@ def _is_past(time: int, earlier: int, span: int) -> bool:
 
 @inlined
 def _set_time(rules: Rules, row: Row, event: Item, clock: int) -> int:
-    """Question 4."""
+    """Questions 4 and 5."""
     event.time = clock if event.stamp == NO_TIME else event.stamp
     if event.kind & (RESET | RETRACT) or row.anchor == NO_TIME:
         return NEXT
     if event.stamp == NO_TIME and _is_past(max(clock, row.anchor), min(clock, row.anchor), YEAR):
         return CLOCK_UNRELATED
+    if rules.max_late and _is_past(row.newest, event.time, rules.max_late):
+        return NEEDS_NEW_SEGMENT if NO_TIME < row.refused_jump < event.time else PAST_MAX_LATE
     if rules.top:
         snapped, off = snap(rules, event.time, row.anchor)
         if off > rules.tolerance:
@@ -124,9 +136,32 @@ def _set_time(rules: Rules, row: Row, event: Item, clock: int) -> int:
     return NEXT
 
 
+@kernel
+def _outvotes_future(row: Row, time: int, clock: int, start: int) -> bool:
+    """Whether a late event, and the two before it in time, show that the few events after it have wrong stamps.
+
+    Those few are in the future, and the three came after them. The three are far closer to each other, and to the
+    clock, than to those. A feed that really runs ahead is not close to the clock, and has many events out there.
+    """
+    position = count_until(row, time)
+    if (
+        position < max(2, start)
+        or row.length - position > _LONE
+        or not _is_past(row.events[position].time, clock, FUTURE)
+    ):
+        return False
+    first_voter = min(row.events[position - 2].seq, row.events[position - 1].seq)
+    for later in range(position, row.length):
+        if row.events[later].seq > first_voter or row.events[later].kind & CONTROL:
+            return False
+    lead = float(row.events[position].time) - float(time)
+    step = (float(time) - float(row.events[position - 2].time)) / 2
+    return lead > max(FUTURE, 5 * step, 10 * (float(time) - float(clock)))
+
+
 @inlined
 def _check_order(rules: Rules, row: Row, time: int, clock: int) -> int:
-    """Questions 5 and 6."""
+    """Questions 6 and 7."""
     if row.newest == NO_TIME:
         return NEXT
     if time < row.newest:
@@ -135,12 +170,14 @@ def _check_order(rules: Rules, row: Row, time: int, clock: int) -> int:
         if row.is_tail and time <= row.before:
             return NEEDS_SEARCH
         start = window_start(rules, row)
-        return BEHIND_WINDOW if start and time <= row.events[start - 1].time else LATE
+        if start and time <= row.events[start - 1].time:
+            return BEHIND_WINDOW
+        return NEEDS_FUTURE_SET_ASIDE if _outvotes_future(row, time, clock, start) else LATE
     if rules.max_gap:
         leaps = _is_past(time, row.newest, rules.max_gap)
     else:
         leaps = _is_past(time, row.newest, DAY) and row.newest <= clock and _is_past(time, clock, DAY)
-    confirmed = row.refused_jump != NO_TIME and row.refused_jump < time
+    confirmed = row.newest < row.refused_jump < time
     return JUMP if leaps and not confirmed else NEXT
 
 
@@ -154,13 +191,21 @@ def judge(rules: Rules, row: Row, event: Item, pool: Floats, ticket: Item, clock
         verdict = _check_order(rules, row, event.time, clock)
     if verdict <= LATE and event.kind & GEODETIC and not can_locate(row, event, pool):
         return NO_ORIGIN
+    if (
+        verdict <= LATE
+        and event.kind & GEODETIC
+        and not ticket.origin_checked
+        and may_move_origin(rules, row, event, pool)
+    ):
+        return NEEDS_ORIGIN_CHECK
     return CONTROLS if verdict <= LATE and event.kind & CONTROL else verdict
 
 
 @inlined
 def note_verdict(row: Row, event: Item, verdict: int) -> None:
     """A jump is remembered until the next event has been judged, whatever becomes of that."""
-    row.refused_jump = event.time if verdict == JUMP else NO_TIME
+    is_jump = (verdict == JUMP) | (verdict == PAST_MAX_LATE)
+    row.refused_jump = event.time if is_jump else NO_TIME
 
 
 @kernel

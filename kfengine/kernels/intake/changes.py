@@ -44,7 +44,7 @@ def write_changes(
             count += tickets[index].status == ACCEPTED
             index = int(tickets[index].next)
         counts[slot] = count
-        if count or row.refused_jump != slots[slot].jump:
+        if count or row.refused_jump != slots[slot].jump or slots[slot].noted:
             at = address_of(out) + end
             head, copies = heads_at(at, 1)[0], events_at(at + HEAD_BYTES, count)
             head.newest, head.refused_jump, head.arrived = row.newest, row.refused_jump, row.arrived

@@ -2,6 +2,7 @@
 
 import math
 
+from kfengine.kernels.common.axes import DEGREES, RADIANS, true_axes
 from kfengine.kernels.common.events import (
     ACCEPTED,
     DUPLICATE,
@@ -16,9 +17,11 @@ from kfengine.kernels.common.events import (
 from kfengine.kernels.common.memory import to_bits
 from kfengine.kernels.intake.identity import fix_size
 from kfengine.kernels.intake.row import Row, row_at
+from kfengine.kernels.intake.rules import Rules
 from kfengine.kernels.jit import Floats, Indices, Matrix, Vector, entry, inlined, kernel
 
-_RADIANS, _DEGREES = math.pi / 180.0, 180.0 / math.pi
+# A fix within so many metres of the origin bears it out. The plane stretches lengths by 0.004% there.
+NEAR = 100_000.0
 
 
 @inlined
@@ -35,14 +38,32 @@ def can_locate(row: Row, event: Item, pool: Floats) -> bool:
     return not (altitude_alone and math.isnan(row.latitude))
 
 
+@inlined
+def _distance(event: Item, pool: Floats) -> float:
+    return math.hypot(pool[event.offset], pool[event.offset + 1])
+
+
+@kernel
+def may_move_origin(rules: Rules, row: Row, event: Item, pool: Floats) -> bool:
+    """Whether a fix is far from an origin that nothing bears out, or gives earlier velocities their origin."""
+    if math.isnan(row.latitude):
+        return bool(rules.has_velocity and row.seq and not math.isnan(pool[event.offset]))
+    return bool(row.origin_is_lone and _distance(event, pool) > NEAR)
+
+
 @kernel
 def adopt_origin(row: Row, event: Item, pool: Floats) -> None:
-    """The first fix to be accepted is the origin."""
+    """The first fix to be accepted is the origin, and a later one near it bears it out."""
     at = _degrees_at(event)
     if math.isnan(row.latitude) and not math.isnan(pool[at]):
         row.latitude = pool[at]
         row.longitude = pool[at + 1]
         row.altitude = pool[at + 2] if fix_size(event) == 3 else math.nan
+        row.origin_seq = event.seq
+        row.origin_is_lone = True
+    elif row.origin_is_lone and 0.0 < _distance(event, pool) <= NEAR:
+        # A tracker may repeat 0, 0 until it has a fix, so the very same place does not count.
+        row.origin_is_lone = False
 
 
 @inlined
@@ -97,8 +118,8 @@ def place_fixes(
     """Give those fixes their metres."""
     for k in range(len(found)):
         event, base = events[found[k]], tickets[found[k]].altitude
-        pool[event.offset] = distances[k] * math.sin(bearings[k] * _RADIANS)
-        pool[event.offset + 1] = distances[k] * math.cos(bearings[k] * _RADIANS)
+        pool[event.offset] = distances[k] * math.sin(bearings[k] * RADIANS)
+        pool[event.offset + 1] = distances[k] * math.cos(bearings[k] * RADIANS)
         if fix_size(event) == 3:
             pool[event.offset + 2] = pool[_degrees_at(event) + 2] - (0.0 if math.isnan(base) else base)
 
@@ -106,19 +127,30 @@ def place_fixes(
 @entry
 def polar(east: float, north: float) -> tuple[float, float]:
     """The bearing in degrees, and the distance."""
-    return math.atan2(east, north) * _DEGREES, math.hypot(east, north)
+    return math.atan2(east, north) * DEGREES, math.hypot(east, north)
+
+
+@entry
+def speed_and_course(
+    latitude: float, east: float, north: float, east_rate: float, north_rate: float
+) -> tuple[float, float]:
+    """Over the ground, and in degrees from true north. `latitude` is the origin's."""
+    a, b, e, f = true_axes(latitude, east, north)
+    course, speed = polar(a * east_rate + b * north_rate, e * east_rate + f * north_rate)
+    return speed, (course + 360.0) % 360.0
 
 
 @entry
 def gather_positions(tickets: Tickets, outputs: Matrix, columns: Indices, n: int, out: Matrix) -> None:
-    """The rows of `out` get each result's origin (longitude, latitude), bearing, distance and altitude.
+    """The rows of `out` get each result's origin (longitude, latitude), bearing and distance, and its
+    altitude, speed and course.
 
-    `columns` says where the east, north and perhaps up states are in an output. Each one's flag is n further
-    on. NaN marks what is not known.
+    `columns` says where these states are in an output, or has -1: east, north, up, and the first two's rates.
+    Each one's flag is n further on. NaN marks what is not known.
     """
     for index in range(len(tickets)):
         ticket, output = tickets[index], outputs[index]
-        for i in range(5):
+        for i in range(7):
             out[i, index] = math.nan
         if ticket.status != ACCEPTED and ticket.status != DUPLICATE:
             continue
@@ -126,5 +158,12 @@ def gather_positions(tickets: Tickets, outputs: Matrix, columns: Indices, n: int
             continue
         out[0, index], out[1, index] = ticket.longitude, ticket.latitude
         out[2, index], out[3, index] = polar(output[columns[0]], output[columns[1]])
-        if len(columns) == 3 and not output[columns[2] + n]:
+        if columns[2] >= 0 and not output[columns[2] + n]:
             out[4, index] = output[columns[2]] + (0.0 if math.isnan(ticket.altitude) else ticket.altitude)
+        if columns[3] >= 0 and not (
+            output[columns[3] + n] or output[columns[4] + n] or math.isnan(ticket.latitude)
+        ):
+            east, north = output[columns[0]], output[columns[1]]
+            out[5, index], out[6, index] = speed_and_course(
+                ticket.latitude, east, north, output[columns[3]], output[columns[4]]
+            )

@@ -27,6 +27,11 @@ def fix_size(event: Item) -> int:
     return int(event.size // (3 if event.kind & (WITH_STD | WITH_VARIANCES) else 2))
 
 
+@entry
+def size_of_fix(events: Events, index: int) -> int:
+    return fix_size(events[index])
+
+
 @kernel
 def _word(event: Item, pool: Floats, index: int) -> int:
     """The bits of one of its doubles. Metres count for nothing, and all NaNs are alike, as both zeros are."""

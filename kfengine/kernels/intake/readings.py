@@ -20,7 +20,15 @@ from kfengine.kernels.common.events import (
     words_of,
 )
 from kfengine.kernels.common.memory import address_of, from_bits, move, same
-from kfengine.kernels.intake.rules import COMPONENTS, IS_CONTINUOUS, IS_GEODETIC, NAME_END, NAME_START, Rules
+from kfengine.kernels.intake.rules import (
+    COMPONENTS,
+    IS_CONTINUOUS,
+    IS_GEODETIC,
+    IS_VELOCITY,
+    NAME_END,
+    NAME_START,
+    Rules,
+)
 from kfengine.kernels.intake.stamps import LATEST, from_float, from_text
 from kfengine.kernels.jit import Bytes, Floats, Indices, Matrix, Vector, entry, kernel
 
@@ -37,7 +45,8 @@ def begin_reading(event: Item, ticket: Item, offset: int, sensor: int, size: int
     event.offset, event.size = offset, size
     event.kind, event.sensor = MEASUREMENT, sensor
     ticket.status = UNREAD
-    ticket.searched, ticket.replayed, ticket.seq = 0, 0, 0
+    ticket.searched = ticket.origin_checked = ticket.set_aside = 0
+    ticket.replayed = ticket.seq = 0
     ticket.latitude = math.nan
 
 
@@ -52,13 +61,21 @@ def complete_reading(
     for i in range(m):
         if math.isinf(pool[at + i]):
             return
+    if rules.sensors[event.sensor, IS_VELOCITY] and (
+        pool[at] < 0.0 or (stds > 1 and pool[at + 2] != pool[at + 3])
+    ):
+        return
     if stds:
         if rules.sensors[event.sensor, IS_CONTINUOUS] or (stds != 1 and stds != m):
             return
         for i in range(m):
             pool[at + m + i] = pool[at + m + min(i, stds - 1)]
+        for i in range(m):
             if not 1e-150 <= pool[at + m + i] <= 1e150:
-                return
+                if not math.isnan(pool[at + i]):
+                    return
+                # The noise of a missing component is never used.
+                pool[at + m + i] = 1.0
         event.kind |= WITH_STD
         event.size += m
     if rules.sensors[event.sensor, IS_GEODETIC]:

@@ -37,6 +37,7 @@ def _is_alike(c: Cursor, state: Floats, was: Floats, how: int) -> bool:
 @kernel
 def enter(c: Cursor, row: Row, state: Floats) -> None:
     load_state(c, state)
+    c.latitude = row.latitude
     c.origin = 0 if row.start == NO_TIME else row.start
 
 

@@ -30,12 +30,17 @@ class Row(Struct):
     # The segment's start, if it has one; and that, or else the time of its first event to be accepted.
     start: int
     anchor: int
-    # The time of the event just before, if that was refused as a jump.
+    # The time of the event just before, if that was refused as a jump: forwards, or backwards past `max_late`.
     refused_jump: int
+    # How many events have been refused since one was accepted. This is not stored.
+    refusals: int
     # The origin of a geodetic sensor's metres. NaN where there is none.
     latitude: float
     longitude: float
     altitude: float
+    # The seq of the fix that it was taken from, while it can still be moved; and whether no other is near it.
+    origin_seq: int
+    origin_is_lone: int
     # Which model is in force at the newest time. A cursor has the same number.
     system: int
 

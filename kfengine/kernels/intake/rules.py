@@ -4,7 +4,7 @@ from kfengine.kernels.jit import Bytes, Table
 from kfengine.kernels.structs import Fixed, Struct
 
 # Columns of `Rules.sensors`. A sensor's name is the bytes from NAME_START to NAME_END of `names`.
-COMPONENTS, IS_GEODETIC, IS_CONTINUOUS, NAME_START, NAME_END, SENSOR_COLUMNS = range(6)
+COMPONENTS, IS_GEODETIC, IS_VELOCITY, IS_CONTINUOUS, NAME_START, NAME_END, SENSOR_COLUMNS = range(7)
 
 
 class Rules(Struct):
@@ -17,6 +17,9 @@ class Rules(Struct):
     rewind: Fixed
     # Zero if the spec has none.
     max_gap: Fixed
+    max_late: Fixed
+    # Whether any sensor's readings depend on where the origin is.
+    has_velocity: Fixed
     # A discrete model's step is top / bottom, a fraction so that 1/60 s does not drift. Otherwise top is zero.
     # A time may be tolerance / bottom off the grid, and so snapping moves it by at most `slack`.
     top: Fixed

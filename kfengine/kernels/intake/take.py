@@ -63,6 +63,7 @@ def link(which: Indices, rows: Indices, tickets: Tickets, slots: Slots) -> None:
     for slot in range(len(slots)):
         slots[slot].row = rows[slot]
         slots[slot].first = slots[slot].next = -1
+        slots[slot].noted = False
         slots[slot].jump = row_at(rows[slot]).refused_jump
     for index in range(len(tickets) - 1, -1, -1):
         own = slots[which[index] if len(which) else 0]
@@ -92,6 +93,7 @@ def _describe(c: Cursor, row: Row, output: Floats) -> None:
 def _accept(row: Row, position: int, event: Item, pool: Floats, clock: int) -> None:
     """The event is in the row at `position`, or was a retraction of the one there."""
     count_in(row, event, pool)
+    row.refusals = 0
     if event.id_bytes and event.kind != RETRACT:
         note_id(row, position)
     newest = row.events[row.length - 1].time if row.length else row.before
@@ -129,7 +131,7 @@ def _take_one(
     if event.kind & GEODETIC and not has_metres(row, event, pool, ticket):
         return NEEDS_METRES
     verdict = judge(rules, row, event, pool, ticket, clock)
-    if verdict == NEEDS_SEARCH:
+    if verdict >= NEEDS_SEARCH:
         return verdict
     event.seq = row.seq + 1
     note_verdict(row, event, verdict)
@@ -141,6 +143,7 @@ def _take_one(
         return verdict
     mark(c, row, row.mark_count - 1, row.length)
     now = event.time if row.newest == NO_TIME else row.newest
+    c.latitude = row.latitude
     status = step(c, now, event.time, event.kind, event.sensor, pool[event.offset :], output)
     if status != OK:
         return FAILED + status
@@ -223,8 +226,8 @@ def finish(
     events: Events,
     pool: Vector,
     tickets: Tickets,
-    outputs: Matrix,
     index: int,
+    output: Vector,
     clock: int,
 ) -> None:
     """Accept and answer an event that the caller has put in its place, and replayed from."""
@@ -233,22 +236,23 @@ def finish(
     ticket.seq = row.seq
     ticket.replayed = row.length - position - (event.kind != RETRACT)
     if event.kind == RETRACT:
-        _unsurprised(outputs[index])
+        _unsurprised(output)
     enter(c, row, row.state)
-    _answer(c, row, ticket, ACCEPTED, outputs[index])
+    _answer(c, row, ticket, ACCEPTED, output)
 
 
 @entry
-def tally(tickets: Tickets, outputs: Matrix, rows: Indices) -> tuple[int, int, int, int]:
-    """How many of those events were applied, outliers and duplicates, and how many they had redone."""
-    applied, outliers, duplicates, replayed = 0, 0, 0, 0
+def tally(tickets: Tickets, outputs: Matrix, rows: Indices) -> tuple[int, int, int, int, int]:
+    """How many of those events were applied, outliers and duplicates; how many they redid and set aside."""
+    applied, outliers, duplicates, replayed, set_aside = 0, 0, 0, 0, 0
     for row in rows:
         if tickets[row].status == ACCEPTED:
             outliers += outputs[row, OUTCOME] == OUTLIER
             applied += outputs[row, OUTCOME] != OUTLIER
             replayed += tickets[row].replayed
         duplicates += tickets[row].status == DUPLICATE
-    return applied, outliers, duplicates, replayed
+        set_aside += tickets[row].set_aside
+    return applied, outliers, duplicates, replayed, set_aside
 
 
 class Single(Struct):

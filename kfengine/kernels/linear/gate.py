@@ -25,11 +25,13 @@ from kfengine.kernels.common.layout import (
     SEES,
     SIZE,
     UNBIASED,
+    UNCONFIRMED,
     UNSCENTED,
     WIDEST,
 )
 from kfengine.kernels.expressions.unscented import restore_units
 from kfengine.kernels.jit import Floats, inlined, kernel
+from kfengine.kernels.linear.start import is_to_blame, note_fixed, start_again
 from kfengine.kernels.linear.update import correct, whiten
 
 _PROBATION, _ITERATIONS = 6.0, 100
@@ -133,62 +135,100 @@ def _states_seen(c: Cursor, sensor: int, count: int, least: float) -> int:
     return bits
 
 
+@kernel
+def _give_in(
+    c: Cursor, sensor: int, t: float, kind: int, data: Floats, row: Floats, count: int, nis: float
+) -> None:
+    """Widen the covariance until it takes the whitened reading."""
+    if c.runs[sensor, PROBATION] > 0:
+        curved = c.sizes[NONLINEAR] != 0 or c.sensors[sensor, CURVED] != 0
+        _loosen(c, count, min(nis, 100.0 if curved else 1e16))
+    _widen(c, sensor, t, kind, data, row)
+    c.runs[sensor, PROBATION] = _PROBATION
+
+
+@inlined
+def _note_surprise(c: Cursor, sensor: int, count: int, nis: float, log_std: float, row: Floats) -> None:
+    row[NIS], row[LOG_LIKELIHOOD] = nis, -0.5 * (nis + count * LOG_TWO_PI) - log_std
+    white = INNOVATION + c.sizes[WIDEST]
+    for i in range(c.sensors[sensor, SIZE] if count < c.sensors[sensor, SIZE] else 0):
+        row[white + i] = math.nan
+    for i in range(count):
+        row[white + c.present[i]] = c.residual[i]
+
+
+@kernel
+def _note_accepted(c: Cursor, sensor: int, count: int, fixed: bool) -> None:
+    """An accepted reading vouches for the states that it sees, which ends any run of outliers about them."""
+    runs, vouched = c.runs, _states_seen(c, sensor, count, 0.0)
+    runs[sensor, PROBATION] = max(runs[sensor, PROBATION] - 1, 0.0)
+    for other in range(len(runs)):
+        if vouched & int(runs[other, DISPUTED]):
+            runs[other, IN_A_ROW] = 0.0
+        if runs[other, PROBATION] == UNCONFIRMED and vouched & c.sensors[other, SEES]:
+            runs[other, PROBATION] = 0.0
+    if fixed:
+        note_fixed(c, vouched)
+
+
 @inlined
 def measure(c: Cursor, sensor: int, t: float, kind: int, data: Floats, row: Floats) -> int:
+    """A reading that fails its gate is set aside, unless the filter gives in to it and tries it once more."""
     n, x, runs, size = c.n, c.x, c.runs, c.n * c.w
     unscented = c.sizes[UNSCENTED] != 0 and c.sensors[sensor, CURVED] != 0 and kind & WITH_MATRIX == 0
+    widened = False
     while True:
         status, count = whiten(c, sensor, t, kind, data, x, row, unscented)
         if status != OK or count == 0:
             return status
-        if row[OUTCOME] == RECOVERED:
+        if widened:
             _relinearize(c, sensor, t, kind, data)
-        gate = math.inf if row[OUTCOME] == RECOVERED else -1.0 if kind & RECOVER else c.gates[sensor, count]
-        if unscented or gate < math.inf:
-            copy(c.U, 0, c.spare, 0, size)
+        is_second_try = row[OUTCOME] == RECOVERED
+        gate = math.inf if is_second_try else -1.0 if kind & RECOVER else c.gates[sensor, count]
+        copy(c.U, 0, c.spare, 0, size)
         if unscented:
             set_diagonal(c.U, 1.0)
         fixed, nis, log_std = correct(c, count)
-        if not math.isfinite(nis + log_std):
+        overflowed = not math.isfinite(nis + log_std)
+        if overflowed and (is_second_try or fixed):
             return OVERFLOW
         if fixed:
             break
-        row[NIS], row[LOG_LIKELIHOOD] = nis, -0.5 * (nis + count * LOG_TWO_PI) - log_std
-        white = INNOVATION + c.sizes[WIDEST]
-        for i in range(c.sensors[sensor, SIZE] if count < c.sensors[sensor, SIZE] else 0):
-            row[white + i] = math.nan
-        for i in range(count):
-            row[white + c.present[i]] = c.residual[i]
-        if nis <= gate:
+        _note_surprise(c, sensor, count, nis, log_std, row)
+        if nis <= gate and not overflowed:
             break
         copy(c.spare, 0, c.U, 0, size)
-        if runs[sensor, IN_A_ROW] < c.sensors[sensor, PATIENCE] and not kind & RECOVER:
+        disputed = _states_seen(c, sensor, count, 0.25 * nis / count)
+        is_patient = runs[sensor, IN_A_ROW] < c.sensors[sensor, PATIENCE] and not kind & RECOVER
+        is_unconfirmed = runs[sensor, PROBATION] == UNCONFIRMED
+        if overflowed or is_unconfirmed or not is_patient:
+            # Points spread over so wide a covariance would say nothing about the sensor near the reading.
+            unscented = False
+            status, count = whiten(c, sensor, t, kind, data, x, row, unscented)
+            if status != OK:
+                return status
+        if (is_unconfirmed and not is_patient and not overflowed) or (
+            (overflowed or is_unconfirmed) and is_to_blame(c, sensor, count, nis)
+        ):
+            start_again(c, count)
+            row[NIS] = row[LOG_LIKELIHOOD] = math.nan
+        elif overflowed:
+            return OVERFLOW
+        elif is_patient:
             runs[sensor, IN_A_ROW] += 1
-            runs[sensor, DISPUTED] = _states_seen(c, sensor, count, 0.25 * nis / count)
+            runs[sensor, DISPUTED] = disputed
             row[OUTCOME] = OUTLIER
             return OK
-        # Points spread over so wide a covariance would say nothing about the sensor near the reading.
-        unscented = False
-        status, count = whiten(c, sensor, t, kind, data, x, row, unscented)
-        if status != OK:
-            return status
-        if runs[sensor, PROBATION] > 0:
-            curved = c.sizes[NONLINEAR] != 0 or c.sensors[sensor, CURVED] != 0
-            _loosen(c, count, min(nis, 100.0 if curved else 1e16))
-        _widen(c, sensor, t, kind, data, row)
-        row[OUTCOME], runs[sensor, IN_A_ROW], runs[sensor, PROBATION] = RECOVERED, 0.0, _PROBATION
+        else:
+            _give_in(c, sensor, t, kind, data, row, count, nis)
+            widened = True
+        row[OUTCOME], runs[sensor, IN_A_ROW] = RECOVERED, 0.0
     if unscented:
         restore_units(c)
     for i in range(n):
         x[i] += c.dx[i]
     for i in range(n if c.tracing else 0):
         c.trace[1 + i] = c.dx[i]
-    if c.sizes[GATED] or runs[sensor, PROBATION] > 0:
-        vouched, runs[sensor, PROBATION] = (
-            _states_seen(c, sensor, count, 0.0),
-            max(runs[sensor, PROBATION] - 1, 0.0),
-        )
-        for other in range(len(runs)):
-            if vouched & int(runs[other, DISPUTED]):
-                runs[other, IN_A_ROW] = 0.0
+    if c.sizes[GATED] or fixed or runs[sensor, PROBATION] != 0:
+        _note_accepted(c, sensor, count, fixed)
     return OK

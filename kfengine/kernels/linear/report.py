@@ -2,9 +2,10 @@
 
 from kfengine.kernels.common.cursor import Cursor
 from kfengine.kernels.common.lanes import LANES, mix, store
-from kfengine.kernels.common.layout import ANGLED, ANY_UNDETERMINED
+from kfengine.kernels.common.layout import ANGLED, ANY_UNDETERMINED, BOUNDED
 from kfengine.kernels.common.small import wrapped
 from kfengine.kernels.jit import Vector, exported
+from kfengine.kernels.linear.bounds import cut_to_bounds
 
 LARGEST = 1e300
 UNDETERMINED_WIDENING = 1e12
@@ -33,6 +34,9 @@ def report(c: Cursor, row: Vector) -> None:
         for j in range(rank):
             if c.D[i, j] != 0.0:
                 row[flags + i] = 1.0
+    if c.roles[BOUNDED]:
+        cut_to_bounds(c, row)
+    for i in range(n if rank else 0):
         if row[flags + i]:
             size = max(1.0, row[P + i * n + i], x[i] ** 2)
             row[P + i * n + i] += min(UNDETERMINED_WIDENING * size, LARGEST)

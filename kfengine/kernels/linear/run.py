@@ -19,6 +19,7 @@ from kfengine.kernels.common.layout import (
     OK,
     OUTCOME,
     OVERFLOW,
+    PREPARED,
     SAMPLED,
     SCALARS,
     SIZE,
@@ -31,6 +32,7 @@ from kfengine.kernels.jit import Floats, Matrix, Vector, exported, inlined, long
 from kfengine.kernels.linear.discretize import continuous_step, repeated_step
 from kfengine.kernels.linear.gate import measure
 from kfengine.kernels.linear.predict import note_step, predict
+from kfengine.kernels.linear.readings import prepare
 from kfengine.kernels.linear.report import LARGEST, report
 from kfengine.kernels.linear.state import load_state, save_state, wipe
 
@@ -86,6 +88,9 @@ def _apply(c: Cursor, t: float, kind: int, sensor: int, data: Floats, row: Float
         for j in range(len(c.u)):
             c.u[j] = data[j]
     elif kind & MEASUREMENT:
+        if c.sensors[sensor, PREPARED]:
+            kind = prepare(c, sensor, kind, data, row)
+            data = c.reading
         at = c.sensors[sensor, HOLD_AT]
         if at == SAMPLED:
             return measure(c, sensor, t, kind, data, row)

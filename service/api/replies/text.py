@@ -28,7 +28,7 @@ MARGIN = 64
 # The most bytes of a number with its punctuation, and of all the keys of a result.
 NUMBER_BYTES, KEY_BYTES = 32, 400
 # Where each of a result's numbers is among them. Then come the innovation, the state, and the covariance.
-_TIME, _NIS, _LIKELIHOOD, _LONGITUDE, _LATITUDE, _ALTITUDE, FIRST_VECTOR = range(7)
+_TIME, _NIS, _LIKELIHOOD, _LONGITUDE, _LATITUDE, _ALTITUDE, _SPEED, _COURSE, FIRST_VECTOR = range(9)
 
 
 def _text(text: str) -> Bytes:
@@ -51,6 +51,7 @@ _INNOVATION_KEY, _NIS_KEY, _LIKELIHOOD_KEY = (
 _UNDETERMINED_KEY, _REPLAYED_KEY = _text(',"undetermined":['), _text(',"replayed":')
 _LATITUDE_KEY, _LONGITUDE_KEY = _text(',"position":{"latitude":'), _text(',"longitude":')
 _ALTITUDE_KEY, _SESSION_KEY = _text(',"altitude":'), _text(',"session":"')
+_SPEED_KEY, _COURSE_KEY, _SET_ASIDE_KEY = _text(',"speed":'), _text(',"course":'), _text(',"set_aside":')
 _ESCAPE, _HEX = _text("\\u00"), _text("0123456789abcdef")
 _COMMA, _QUOTE, _BACKSLASH, _MINUS, _ZERO, _SPACE, _OPEN, _CLOSE, _END = b',"\\-0 []}'
 
@@ -217,19 +218,21 @@ def _estimate(
 
 
 @kernel
-def _surprise(out: Bytes, at: int, digits: Bytes, commas: Ints, output: Floats, size: int) -> int:
+def _surprise(out: Bytes, at: int, digits: Bytes, commas: Ints, size: int) -> int:
     at = _list(out, _put(out, at, _INNOVATION_KEY), digits, commas, FIRST_VECTOR, size)
     at = _number(out, _put(out, at, _NIS_KEY), digits, commas, _NIS)
-    at = _number(out, _put(out, at, _LIKELIHOOD_KEY), digits, commas, _LIKELIHOOD)
-    return _put(out, at, _RECOVERED_KEY) if output[OUTCOME] == RECOVERED else at
+    return _number(out, _put(out, at, _LIKELIHOOD_KEY), digits, commas, _LIKELIHOOD)
 
 
 @kernel
-def _position(out: Bytes, at: int, digits: Bytes, commas: Ints, with_altitude: bool) -> int:
+def _position(out: Bytes, at: int, digits: Bytes, commas: Ints, numbers: Floats) -> int:
     at = _number(out, _put(out, at, _LATITUDE_KEY), digits, commas, _LATITUDE)
     at = _number(out, _put(out, at, _LONGITUDE_KEY), digits, commas, _LONGITUDE)
-    if with_altitude:
+    if not math.isnan(numbers[_ALTITUDE]):
         at = _number(out, _put(out, at, _ALTITUDE_KEY), digits, commas, _ALTITUDE)
+    if not math.isnan(numbers[_SPEED]):
+        at = _number(out, _put(out, at, _SPEED_KEY), digits, commas, _SPEED)
+        at = _number(out, _put(out, at, _COURSE_KEY), digits, commas, _COURSE)
     return _byte(out, at, _END)
 
 
@@ -270,11 +273,15 @@ def compose(
             if ticket.newest != NO_TIME:
                 at = _estimate(shape, out, at, digits, commas, output, ticket.newest)
             if not math.isnan(output[NIS]):
-                at = _surprise(out, at, digits, commas, output, shape.sizes[event.sensor])
+                at = _surprise(out, at, digits, commas, shape.sizes[event.sensor])
+            if output[OUTCOME] == RECOVERED:
+                at = _put(out, at, _RECOVERED_KEY)
             if not math.isnan(numbers[k, _LATITUDE]):
-                at = _position(out, at, digits, commas, not math.isnan(numbers[k, _ALTITUDE]))
+                at = _position(out, at, digits, commas, numbers[k])
             if ticket.replayed:
                 at = _integer(out, _put(out, at, _REPLAYED_KEY), ticket.replayed)
+            if ticket.set_aside:
+                at = _integer(out, _put(out, at, _SET_ASIDE_KEY), ticket.set_aside)
             if event.id_bytes:
                 at = _string(out, _put(out, at, _ID_KEY), pool, event.offset + event.size, event.id_bytes)
             if len(sessions):

@@ -6,7 +6,7 @@ export function measuredStates({ spec, states }) {
   return new Map(
     Object.entries(spec.sensors).map(([name, sensor]) => {
       const names = sensor.observes ?? sensor.geodetic ?? sensor.expressions;
-      return [name, names?.map((state) => states.indexOf(state)) ?? sensor.matrix.map(picked)];
+      return [name, names?.map((state) => states.indexOf(state)) ?? sensor.matrix?.map(picked) ?? []];
     }),
   );
 }

@@ -15,6 +15,13 @@ function healthOf(name, sensor) {
   return element("div", {}, element("h3", {}, element("span", {}, name), verdict), figures, element("p", {}, sensor.advice));
 }
 
+// Nothing, while all is well.
+function timingOf(timing) {
+  if (!timing || (timing.verdict === "moving" && !timing.set_aside.length)) return [];
+  const verdict = element("span", { className: `badge ${timing.verdict}` }, timing.verdict);
+  return [element("div", {}, element("h3", {}, element("span", {}, "Time"), verdict), element("p", {}, timing.advice))];
+}
+
 // Each [path, before, after] at which two specs differ.
 function changes(before, after, path = "") {
   if (JSON.stringify(before) === JSON.stringify(after)) return [];
@@ -130,7 +137,8 @@ export class View {
     if (this.axes) drawTrack($("#track canvas"), this.axes, session, this.sensors, feed);
     if (feed.health !== this.#health) {
       this.#health = feed.health;
-      $("#health").replaceChildren(...Object.entries(feed.health?.sensors ?? {}).map((pair) => healthOf(...pair)));
+      const sensors = Object.entries(feed.health?.sensors ?? {}).map((pair) => healthOf(...pair));
+      $("#health").replaceChildren(...timingOf(feed.health?.timing), ...sensors);
     }
   }
 

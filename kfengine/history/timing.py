@@ -1,0 +1,30 @@
+"""Is the filter keeping up with its feed? It may be refusing every event, or be stuck at one time."""
+
+from typing import Any
+
+from kfengine.intake.refusals import cure
+from kfengine.state.window import Window
+
+# So many refusals in a row, or so many events that leave the newest time as it is, are a fault.
+_REFUSALS, _STILL = 5, 20
+
+
+def assess_timing(window: Window) -> dict[str, Any]:
+    """Of a whole window."""
+    log, row, shown = window.log, window.row, window.blueprint.outputs.time
+    still = 0
+    if log.length:
+        still = window.seq - int(log.events["seq"][log.count_until(row.newest - 1)])
+    if row.refusals >= _REFUSALS:
+        verdict, advice = (
+            "refusing",
+            f"The last {row.refusals} events were refused, and each refusal says why. {cure(window)}",
+        )
+    elif still >= _STILL + len(window.blueprint.sizes):
+        verdict, advice = "stuck", f"The newest time has not moved for {still} events. {cure(window)}"
+    else:
+        verdict, advice = "moving", "Events are accepted, and the newest time moves on."
+    set_aside = [{"seq": seq, "time": shown(time)} for seq, time in window.past.set_aside]
+    if set_aside:
+        advice += " Events with stamps in the future were set aside, so check the device's clock."
+    return {"verdict": verdict, "advice": advice, "set_aside": set_aside}
