@@ -18,7 +18,8 @@ SCALES = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 LATEST, DAY = stamps.LATEST, stamps.DAY
 
 _RFC_3339 = re.compile(
-    r"(\d{4})-(\d\d)-(\d\d)[Tt ](\d\d):(\d\d):(?:[0-5]\d|60)(?:\.\d+)?(?:[Zz]|[+-](?:[01]\d|2[0-3]):?[0-5]\d)?",
+    r"(\d{4})-(\d\d)-(\d\d)[Tt ](\d\d):(\d\d):(?:[0-5]\d|60)(?:\.\d+)?"
+    r"(?:[Zz]|[+-](?:[01]\d|2[0-3]):?[0-5]\d)?",
     re.ASCII,
 )
 
@@ -64,7 +65,7 @@ def _from_text(text: str, field: str) -> int:
 
 
 def all_to_nanoseconds(values: np.ndarray[Any, Any], scale: int) -> Ints:
-    """Read a whole array of numbers, in units of `scale` nanoseconds. NO_TIME marks one that is out of range."""
+    """Read numbers in units of `scale` nanoseconds. NO_TIME marks one that is out of range."""
     if values.dtype.kind == "f":
         times = np.empty(len(values), np.int64)
         stamps.from_floats(np.ascontiguousarray(values, float), scale, times)

@@ -33,8 +33,8 @@ _NUMBERS = frozenset((int, float))
 class Filter:
     """A Kalman filter whose estimate is always that of its accepted events sorted by time.
 
-    A refused event raises a subclass of `kfengine.Error` and changes nothing. Threads may share a filter, and take
-    turns at it. A copy shares nothing with it.
+    A refused event raises a subclass of `kfengine.Error` and changes nothing. Threads may share a filter, and
+    take turns at it. A copy shares nothing with it.
     """
 
     def __init__(self, spec: Spec | Mapping[str, Any], limits: Limits = DEFAULT_LIMITS) -> None:
@@ -222,7 +222,7 @@ class Filter:
         return history_of(self).run(start, end, smooth, segment)
 
     def health(self) -> dict[str, Any]:
-        """Whether each sensor's recent readings surprise the filter as much as it expects, and time moves on."""
+        """Whether recent readings surprise the filter as much as it expects, and whether time moves on."""
         with self._lock:
             history, timing = History(self._window), assess_timing(self._window)
         return assess(history) | {"timing": timing}

@@ -222,7 +222,7 @@ class Estimate:
 
     @property
     def position(self) -> dict[str, float] | None:
-        """`latitude`, `longitude` and perhaps `altitude`, `speed` and `course`, once those states are known."""
+        """`latitude`, `longitude` and perhaps `altitude`, `speed` and `course`, once those are known."""
         return self._outputs.position(self._row, self._origin)
 
     def to_json(self, covariance: CovarianceForm = "full") -> dict[str, Any]:

@@ -166,13 +166,7 @@ def _take_control(batch: Batch, window: Window, index: int) -> None:
     log, output = batch.log, batch.outputs[index]
     entry = log.entry(index)
     if entry.event.kind == RETRACT:
-        position = edits.position_to_retract(window, entry)
-        retracted = window.log.entry(position)
-        batch.decide(notes.origin_without(window, [retracted.seq]))
-        batch.events["time"][index] = retracted.time
-        edits.retract(window, entry, position)
-        _finish(batch, window, index, position, output)
-        resends.renew_ids(window)
+        _take_retraction(batch, window, index, entry)
     elif entry.event.kind == RESET:
         edits.open_segment(window, entry)
         edits.insert(window, log, index, 0, output, EXACTLY)
@@ -181,6 +175,18 @@ def _take_control(batch: Batch, window: Window, index: int) -> None:
     else:
         _take_model(batch, window, index, entry)
     resends.renew_clear_stamps(window)
+
+
+def _take_retraction(batch: Batch, window: Window, index: int, entry: Entry) -> None:
+    position, time = window.row.length, edits.confirm_set_aside(window, entry)
+    if time is None:
+        position = edits.position_to_retract(window, entry)
+        retracted = window.log.entry(position)
+        batch.decide(notes.origin_without(window, [retracted.seq]))
+        time = edits.retract(window, entry, position).time
+    batch.events["time"][index] = time
+    _finish(batch, window, index, position, batch.outputs[index])
+    resends.renew_ids(window)
 
 
 def _take_model(batch: Batch, window: Window, index: int, entry: Entry) -> None:
@@ -213,8 +219,8 @@ def _finish(batch: Batch, window: Window, index: int, position: int, output: Flo
 def _insert_among_many(batch: Batch, window: Window, index: int, position: int) -> None:
     """Deep late events in one batch share one replay to the newest.
 
-    Each is replayed only until the filter has forgotten it, to rounding. Its result has the newest estimate as
-    it was, which is then right to rounding too. One exact replay follows the last of them.
+    Each is replayed only until the filter has forgotten it, to rounding. Its result has the newest estimate
+    as it was, which is then right to rounding too. One exact replay follows the last of them.
     """
     is_last = batch.tickets["next"][index] < 0
     if window.row.length - position < _DEEP or (is_last and batch.slot not in batch.unsettled):

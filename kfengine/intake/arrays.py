@@ -21,9 +21,9 @@ _NO_STDS, _NO_IDS = np.empty((0, 1)), np.empty(0, np.int64)
 class Columns(NamedTuple):
     """Readings, a row each.
 
-    `stamps` are nanoseconds, or NO_TIME for the clock. `sensors` are indices, and -1 leaves a row to the general
-    reader. A row of `values` must be at least as long as its sensor needs, and NaN is a missing component.
-    `stds` has one column or as many as `values`, and NaN is none. The ids' UTF-8 lies end to end.
+    `stamps` are nanoseconds, or NO_TIME for the clock. `sensors` are indices, and -1 leaves a row to the
+    general reader. A row of `values` must be at least as long as its sensor needs, and NaN is a missing
+    component. `stds` has one column or as many as `values`, and NaN is none. The ids' UTF-8 lies end to end.
     """
 
     stamps: Ints
@@ -57,7 +57,7 @@ def batch_of_columns(blueprint: Blueprint, columns: Columns, source: Callable[[i
 
 
 def _unmasked(given: Any) -> tuple[NDArray[Any], Any]:
-    """An array, and which of its entries were masked, in it or in the items of a list; or None if none was."""
+    """An array, and which entries were masked, in it or in the items of a list. None if none was."""
     if isinstance(given, list | tuple) and any(map(_is_masked, set(map(type, given)))):
         given = np.ma.stack([np.ma.asarray(item) for item in given])
     if isinstance(given, np.ma.MaskedArray):

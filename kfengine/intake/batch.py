@@ -66,7 +66,7 @@ class Batch:
         return Log(self.events, self.pool)
 
     def address(self, windows: Sequence[Window], slots: Ints = _ONE_SLOT, full: bool = True) -> None:
-        """Each event is for the window at its slot. Unless `full`, outputs have only a covariance's diagonal."""
+        """Each event is for the window at its slot. Unless `full`, outputs have only variances."""
         self.windows = windows
         self.slots = np.empty(len(windows), SLOT)
         self.outputs = np.empty((len(self.events), self.blueprint.outputs.width(full)))
@@ -93,7 +93,7 @@ class Batch:
         fixes.place_fixes(self.events, self.pool, self.tickets, found[:count], bearings, distances)
 
     def decide(self, note: Note | None) -> None:
-        """Carry out a decision of the current slot's filter, if there is one, and store it with the changes."""
+        """Carry out the current slot's decision, if there is one, and store it with the changes."""
         if note is not None:
             window = self.windows[self.slot]
             carry_out(window, note)
@@ -141,7 +141,7 @@ class Batch:
         return bodies, counts.tolist()
 
     def positions(self) -> Floats:
-        """Rows of each result's longitude, latitude, altitude, speed and course, with NaN for what is not known."""
+        """Rows of longitude, latitude, altitude, speed and course. NaN is for what is not known."""
         outputs = self.blueprint.outputs
         out = np.empty((7, len(self)))
         fixes.gather_positions(self.tickets, self.outputs, outputs.geodetic_columns, len(outputs.names), out)

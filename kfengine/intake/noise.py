@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-# Drivers mark an unused component with the largest double, or with infinity. No valid noise is as large as these.
+# Drivers mark an unused component with the largest double, or with infinity. No valid noise is as large as
+# these.
 _UNKNOWN = {"std": 1e150, "covariance": 1e300}
 
 

@@ -1,4 +1,4 @@
-"""The general reader: any event, from what a client sent to what the kernels take, or else why it is wrong."""
+"""The general reader: it turns any event into what the kernels take, or says why it is wrong."""
 
 import math
 import reprlib

@@ -36,15 +36,16 @@ def explain(verdict: int, window: Window, entry: Entry) -> Error:
             )
         case admission.BEHIND_WINDOW:
             return TooLateError(
-                f"time {shown(time)} is behind the window of {blueprint.spec.rewind} events, which opens after "
-                f"{shown(window.log.time(window.first_in_window - 1))}. "
+                f"time {shown(time)} is behind the window of {blueprint.spec.rewind} events, "
+                f"which opens after {shown(window.log.time(window.first_in_window - 1))}. "
                 f"A larger rewind in the spec takes later events. {cure(window)}",
                 "time",
             )
         case admission.PAST_MAX_LATE:
             return TooLateError(
-                f"time {shown(time)} is {(row.newest - time) / 1e9:g} s behind the newest event, more than max_late. "
-                "If the clock has restarted, the next event with a later time confirms it; then resend this one.",
+                f"time {shown(time)} is {(row.newest - time) / 1e9:g} s behind the newest event, "
+                "more than max_late. If the clock has restarted, the next event with a later time "
+                "confirms it; then resend this one.",
                 "time",
             )
         case admission.JUMP:
@@ -73,7 +74,8 @@ def cure(window: Window) -> str:
     if newest is None or newest <= time_ns() + admission.FUTURE:
         return f"{restart}."
     shown = window.blueprint.outputs.time(newest)
-    return f"The newest time, {shown}, is ahead of the server's clock: if it is wrong, retract its event. {restart}."
+    ahead = f"The newest time, {shown}, is ahead of the server's clock"
+    return f"{ahead}: if it is wrong, retract its event. {restart}."
 
 
 def off_grid(blueprint: Blueprint, off: int) -> OffGridError:

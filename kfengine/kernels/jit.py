@@ -91,5 +91,5 @@ def entry(function: Function) -> Function:
 
 
 def long_entry(function: Function) -> Function:
-    """An `entry` that lets other threads run meanwhile. For a short one, that would cost more than it gave."""
+    """An `entry` that lets other threads run meanwhile. For a short one, that costs more than it gives."""
     return _callable(function, unlocks=True)

@@ -19,7 +19,7 @@ Fixed = Annotated[int, "fixed", int]
 
 
 class Field(NamedTuple):
-    """`kind` is int, float or an `Array`. `at` is the byte of its first word. No kernel sets a `fixed` one."""
+    """`kind` is int, float or an `Array`. It begins at byte `at`. No kernel sets a `fixed` one."""
 
     kind: Any
     at: int

@@ -14,7 +14,7 @@ from kfengine.spec.schema import Discrete, SensorSpec, Spec
 
 @dataclass(frozen=True)
 class Sensor:
-    """`bias_at` is the index of its first bias state, `geodetic` has a fix's states, and `velocity` the rates."""
+    """`bias_at` is its first bias state, `geodetic` has a fix's states, and `velocity` the rates."""
 
     name: str
     index: int

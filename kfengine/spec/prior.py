@@ -66,7 +66,7 @@ def check_start(system: System, timed: bool, informed: bool, field: str = "initi
 
 
 def widened(states: Floats, system: System, wider: System) -> Floats:
-    """States, along the last axis, for a system with more sensors. Those hold nothing and have no outliers."""
+    """States, along the last axis, for a system with more sensors. Those hold nothing and had no outlier."""
     head, before = head_length(system.model), int(system.model.sizes[HOLDS])
     held = int(wider.model.sizes[HOLDS]) - before
     end_of_held = 1 + len(system.states) + system.inputs + before

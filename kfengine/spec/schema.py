@@ -153,7 +153,7 @@ class Bias(Strict):
 
 
 class SensorSpec(Strict):
-    """What is measured (`observes`, `matrix`, `expressions`, `geodetic` or `velocity`), and with what noise."""
+    """What is measured (`observes`, `matrix`, `expressions`, `geodetic` or `velocity`), and its noise."""
 
     observes: Names | None = None
     matrix: VaryingMatrix | None = None

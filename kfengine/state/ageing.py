@@ -1,7 +1,8 @@
 """Where a filter's kept history begins.
 
-An earlier segment's clock may be unrelated, so it ages only by the time that later segments have run. A clock that
-is set, say from 1970 to today, has not run for that long. So a segment's largest gap does not count, if it is large.
+An earlier segment's clock may be unrelated, so it ages only by the time that later segments have run. A clock
+that is set, say from 1970 to today, has not run for that long. So a segment's largest gap does not count, if
+it is large.
 """
 
 from typing import NamedTuple

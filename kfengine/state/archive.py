@@ -26,7 +26,7 @@ _INDEXED = 4 * REMEMBERED
 
 
 class Segment(NamedTuple):
-    """Its blocks, and the times that they cover. `span` leaves out its last event, whose stamp may be wild."""
+    """Its blocks, and the times they cover. `span` leaves out its last event, whose stamp may be wild."""
 
     number: int
     first_block: int
@@ -143,7 +143,7 @@ class Archive:
                 self._bounds = self._bounds[1:]
 
     def neighbours(self, time: int) -> tuple[int | None, int | None]:
-        """The latest time of the segments that begin by `time`, and the earliest of those that begin later."""
+        """The latest time of the segments that begin by `time`, and the earliest of the others."""
         lows, highs = self._bounds[: len(self.segments)].T
         begun = lows <= time
         count = np.count_nonzero(begun)

@@ -91,6 +91,16 @@ def blueprint_after(window: Window, model: Event, limits: Limits) -> Blueprint |
     return wider
 
 
+def confirm_set_aside(window: Window, retraction: Entry) -> int | None:
+    """If the filter has set that event aside already, only the notice is left to remove. Returns its time."""
+    seq, past = orjson.loads(retraction.event.document or "")["seq"], window.past
+    time = dict(past.set_aside).get(seq)
+    if time is not None:
+        past.set_aside = [pair for pair in past.set_aside if pair[0] != seq]
+        past.retracted.add(Log.of([retraction._replace(time=time)]))
+    return time
+
+
 def position_to_retract(window: Window, retraction: Entry) -> int:
     seq = orjson.loads(retraction.event.document or "")["seq"]
     position = window.log.position_of(seq)

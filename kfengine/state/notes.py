@@ -1,7 +1,7 @@
 """What a filter decides by itself: that its clock restarted, that a stamp was wrong, or to move its origin.
 
-Such a decision may rest on the server's clock, or on how much of the window is in memory. So it is stored as a
-note among the filter's changes, and a restart or a replica carries the note out instead of deciding again.
+Such a decision may rest on the server's clock, or on how much of the window is in memory. So it is stored as
+a note among the filter's changes, and a restart or a replica carries the note out instead of deciding again.
 """
 
 import math

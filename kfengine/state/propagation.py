@@ -16,7 +16,7 @@ _NO_NUMBERS = np.empty(1)
 
 
 def failure(status: int, system: System, now: int | None, time: int, zero: int) -> Error:
-    """The error for a kernel's status on the way from `now`, if there is one, to `time`. t counts from `zero`."""
+    """The error for a kernel's status on the way from `now`, if any, to `time`. t counts from `zero`."""
     start, end = ((time if now is None else now) - zero) / 1e9, (time - zero) / 1e9
     blamed, status = divmod(status, layout.BLAME)
     if status == layout.TOO_COSTLY:

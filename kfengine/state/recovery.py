@@ -30,7 +30,7 @@ def _rounded(size: int) -> int:
 
 
 def absorb(window: Window, accepted: Log, stale: int) -> None:
-    """Take in events that were accepted before, in their order of arrival. Replay once, from `stale` at latest."""
+    """Take in accepted events, in their order of arrival. Replay once, from `stale` at latest."""
     events, pool = accepted
     reserve(window, len(events), int(events["size"].sum() + ((events["id_bytes"] + 7) // 8).sum()))
     for index in np.flatnonzero(events["kind"] == MODEL).tolist():
@@ -40,10 +40,11 @@ def absorb(window: Window, accepted: Log, stale: int) -> None:
     for start, stop in pairwise(sorted({0, *breaks, len(events)})):
         entry = accepted.entry(start)
         if entry.event.kind == RETRACT:
-            position = edits.position_to_retract(window, entry)
-            edits.retract(window, entry, position, replaying=False)
+            if edits.confirm_set_aside(window, entry) is None:
+                position = edits.position_to_retract(window, entry)
+                edits.retract(window, entry, position, replaying=False)
+                stale = min(stale, position)
             window.row.seq += 1
-            stale = min(stale, position)
         elif entry.event.kind & (RESET | NOTE):
             window.replay(stale)
             if entry.event.kind == RESET:

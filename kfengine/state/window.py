@@ -67,8 +67,8 @@ class Window:
     """A whole window can take any event and answer any question.
 
     One that would outgrow its `share` of memory becomes a tail. That keeps the newest few events,
-    and can take those that follow or fall among them. For anything else, its owner must restore a whole window
-    from storage. Only an owner that stores every event may set a share.
+    and can take those that follow or fall among them. For anything else, its owner must restore a whole
+    window from storage. Only an owner that stores every event may set a share.
     """
 
     __slots__ = ("_past", "address", "blueprint", "limits", "row", "share", "start", "system")
@@ -199,7 +199,8 @@ class Window:
     ) -> None:
         """Recompute the states after a change at position `first`. The event there reports to `output`.
 
-        It ends early where a state is as it was, as closely as `rejoin` asks. If a step fails, the marks are left wrong: undo the change, and replay again.
+        It ends early where a state is as it was, as closely as `rejoin` asks. If a step fails, the marks are
+        left wrong: undo the change, and replay again.
         """
         row = self.row
         if len(output) and first == row.length - 1:
@@ -294,7 +295,7 @@ class Window:
         return self._past.archive.first
 
     def oldest(self) -> tuple[int, int]:
-        """The segment and time at which the kept history begins. It counts back from the window's oldest event."""
+        """The segment and time at which kept history begins, counting back from the window's oldest event."""
         log, keep, number = self.log, self.blueprint.keep, self.start.segment
         if keep is None or not log.length:
             return 0, -LATEST

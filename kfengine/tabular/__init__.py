@@ -1,6 +1,7 @@
 """Files of readings: from their bytes, however they were saved, to a filtered table and a plot.
 
-The commands use the names below, and `plot`, which needs matplotlib. It may import all the rest of the library.
+The commands use the names below, and `plot`, which needs matplotlib. It may import all the rest of the
+library.
 """
 
 from kfengine.tabular import modelling

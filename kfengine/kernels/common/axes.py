@@ -15,8 +15,8 @@ RADIANS, DEGREES = math.pi / 180.0, 180.0 / math.pi
 def true_axes(latitude: float, east: float, north: float) -> tuple[float, float, float, float]:
     """The matrix, by rows, that turns the plane's rates into true east and north at that place in it.
 
-    `latitude` is the origin's. A line out from the origin is a geodesic, whose azimuth on arrival follows from
-    Clairaut's relation on the auxiliary sphere. Lengths across that line are stretched in the plane.
+    `latitude` is the origin's. A line out from the origin is a geodesic, whose azimuth on arrival follows
+    from Clairaut's relation on the auxiliary sphere. Lengths across that line are stretched in the plane.
     """
     distance = math.hypot(east, north)
     if not (0.0 < distance < math.inf and abs(latitude) <= 90.0):

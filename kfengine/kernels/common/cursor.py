@@ -73,7 +73,8 @@ class Cursor(Struct):
     tracing: int
     trace: Vector
 
-    # `before` backs the belief up. `unreported` is a brief output for when none is wanted, and `output` a full one.
+    # `before` backs the belief up. `unreported` is a brief output for when none is wanted, and `output` a
+    # full one.
     before: Vector
     unreported: Vector
     output: Vector

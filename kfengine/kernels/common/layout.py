@@ -29,8 +29,8 @@ SAMPLED = -1
 # In place of a PROBATION: no reading has yet agreed with those that set the start.
 UNCONFIRMED = -1.0
 
-# Entries of Model.roles: the states of a fix's east and north, or -1; how many states are the model's own; and
-# whether any has bounds.
+# Entries of Model.roles: the states of a fix's east and north, or -1; how many states are the model's own;
+# and whether any has bounds.
 EAST, NORTH, OWN_STATES, BOUNDED = range(4)
 
 # Rows of Model.programs: the expressions in t, the derivatives, then each sensor's. A row has its range in

@@ -1,8 +1,9 @@
 # mypy: ignore-errors
 """A family's Python as LLVM IR, by Numba's front end. No other file imports Numba.
 
-Left to itself, Numba optimizes each function and makes machine code for it, and does so again for each caller.
-Here it only translates. That needs its private interface, so check this file when raising Numba's bound.
+Left to itself, Numba optimizes each function and makes machine code for it, and does so again for each
+caller. Here it only translates. That needs its private interface, so check this file when raising Numba's
+bound.
 """
 
 import inspect
@@ -195,7 +196,8 @@ def _primitive(function: Any) -> Any:
 
 def _link_name(function: Any) -> str:
     """It depends on the signature, so a caller that was compiled for another is never linked to it."""
-    return f"{family_of(function.__module__).name}.{function.__name__}.{zlib.crc32(str(_signature(function)).encode()):08x}"
+    types = zlib.crc32(str(_signature(function)).encode())
+    return f"{family_of(function.__module__).name}.{function.__name__}.{types:08x}"
 
 
 def _foreign(function: Any) -> Any:
@@ -223,7 +225,7 @@ def _own(mark: Mark) -> Any:
 
 
 def _substitute(package: str) -> dict[Mark, Any]:
-    """Replace each kernel, wherever the family's modules and the common ones name it, by Numba's form of it."""
+    """Replace each kernel by Numba's form of it, in the family's modules and the common ones."""
     for module in pkgutil.iter_modules(import_module(package).__path__, f"{package}."):
         import_module(module.name)
     forms: dict[Mark, Any] = {}
@@ -263,7 +265,7 @@ def _add_entry(context: Any, module: Any, mark: Mark, callee: Any) -> None:
 
 
 def translate(package: str, report: Callable[[float], None]) -> list[str]:
-    """The IR of the family's entries and exports, and of all that they call. `report` is told the progress."""
+    """The IR of the family's entries and exports, and of all that they call. `report` hears progress."""
     forms = _substitute(package)
     own = {mark: form for mark, form in forms.items() if mark.function.__module__.startswith(f"{package}.")}
     own = {mark: form for mark, form in own.items() if not mark.primitive}

@@ -17,7 +17,8 @@ _BUFFER = ir.LiteralStructType(
 _DATA, _ITEM_SIZE, _DIMENSIONS, _SHAPE = 0, 3, 5, 7
 # PyBUF_ND, which asks for a shape, and refuses an array that is not contiguous.
 _CONTIGUOUS = 0x8
-# Takes a builder and the arguments, and returns the values of the results. An array is its data and dimensions.
+# Takes a builder and the arguments, and returns the values of the results. An array is its data and
+# dimensions.
 Body = Callable[[Any, list[Any]], list[Any]]
 
 

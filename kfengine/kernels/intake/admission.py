@@ -6,15 +6,16 @@
 2. Does its id belong to another event in the window? Then it is refused.
 3. Is it a reset or a retraction? Those take no place in time, so nothing more is asked.
 4. When did it happen? With no time it takes the clock, and a discrete model moves it onto the grid.
-5. Is it more than `max_late` behind the newest? Then it is refused, unless the event just before was refused so
-   and this one is later. That means that the clock has restarted.
-6. Is it before the newest? Then it is late, or too late if it is before the start or behind the window. If it is
-   the third in a row to go before a lone stamp in the future, that stamp is wrong.
+5. Is it more than `max_late` behind the newest? Then it is refused, unless the event just before was refused
+   so and this one is later. That means that the clock has restarted.
+6. Is it before the newest? Then it is late, or too late if it is before the start or behind the window. If it
+   is the third in a row to go before a lone stamp in the future, that stamp is wrong.
 7. Does it leap ahead? Then it is refused, unless the event just before was refused so and this one is later.
 8. Is it a fix that may move the origin?
 
-Some verdicts are needs. The caller meets the need, and asks again. For example, the row may hold too little to
-answer the first two questions. The caller then searches the filter's past, and writes what it found on the ticket.
+Some verdicts are needs. The caller meets the need, and asks again. For example, the row may hold too little
+to answer the first two questions. The caller then searches the filter's past, and writes what it found on the
+ticket.
 """
 
 import numpy as np
@@ -138,10 +139,11 @@ def _set_time(rules: Rules, row: Row, event: Item, clock: int) -> int:
 
 @kernel
 def _outvotes_future(row: Row, time: int, clock: int, start: int) -> bool:
-    """Whether a late event, and the two before it in time, show that the few events after it have wrong stamps.
+    """Whether a late event and the two before it show that the few events after it have wrong stamps.
 
-    Those few are in the future, and the three came after them. The three are far closer to each other, and to the
-    clock, than to those. A feed that really runs ahead is not close to the clock, and has many events out there.
+    Those few are in the future, and the three came after them. The three are far closer to each other, and to
+    the clock, than to those. A feed that really runs ahead is not close to the clock, and has many events out
+    there.
     """
     position = count_until(row, time)
     if (

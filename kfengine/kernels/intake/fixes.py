@@ -1,4 +1,4 @@
-"""Fixes, on both sides of the projection. pyproj turns whole columns into bearings and distances, and back."""
+"""Fixes, on both sides of the projection. pyproj turns columns into bearings and distances, and back."""
 
 import math
 
@@ -45,7 +45,7 @@ def _distance(event: Item, pool: Floats) -> float:
 
 @kernel
 def may_move_origin(rules: Rules, row: Row, event: Item, pool: Floats) -> bool:
-    """Whether a fix is far from an origin that nothing bears out, or gives earlier velocities their origin."""
+    """Whether a fix is far from an origin that nothing bears out, or gives earlier velocities one."""
     if math.isnan(row.latitude):
         return bool(rules.has_velocity and row.seq and not math.isnan(pool[event.offset]))
     return bool(row.origin_is_lone and _distance(event, pool) > NEAR)

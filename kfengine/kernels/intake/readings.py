@@ -34,7 +34,8 @@ from kfengine.kernels.jit import Bytes, Floats, Indices, Matrix, Vector, entry, 
 
 # MessagePack's tags.
 _NIL, _DOUBLE, _INT_8, _STR_8, _ARRAY_16 = 0xC0, 0xCB, 0xD0, 0xD9, 0xDC
-# What an item of it is; a map counts as a list. An integer's or a double's bits, or a text's or a list's length, go with that.
+# What an item of it is; a map counts as a list. An integer's or a double's bits, or a text's or a list's
+# length, go with that.
 _NULL, _INTEGER, _FLOAT, _TEXT, _LIST = range(5)
 
 
@@ -210,7 +211,8 @@ def _stamp(rules: Rules, data: Bytes, at: int) -> tuple[int, bool, int]:
 def read_packed(rules: Rules, data: Bytes, events: Events, pool: Vector, tickets: Tickets) -> int:
     """`data` is a list with a `Reading`, or else null, for each event. Returns the doubles used.
 
-    A `Reading` is a map whose fields are, in order: sensor, time, value, std, id, and any that are text or null.
+    A `Reading` is a map whose fields are, in order: sensor, time, value, std, id, and any that are text or
+    null.
     """
     at, used = _item(data, 0)[2], 0
     for index in range(len(events)):

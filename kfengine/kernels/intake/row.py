@@ -30,7 +30,8 @@ class Row(Struct):
     # The segment's start, if it has one; and that, or else the time of its first event to be accepted.
     start: int
     anchor: int
-    # The time of the event just before, if that was refused as a jump: forwards, or backwards past `max_late`.
+    # The time of the event just before, if that was refused as a jump: forwards, or backwards past
+    # `max_late`.
     refused_jump: int
     # How many events have been refused since one was accepted. This is not stored.
     refusals: int
@@ -205,7 +206,7 @@ def remove(row: Row, position: int) -> None:
 
 @entry
 def drop(row: Row, count: int, state: Vector, slack: int) -> None:
-    """Forget the first `count` events, given the state after them. `slack` is how far a time is from its stamp."""
+    """Forget the first `count` events, given the state after them. Times are within `slack` of stamps."""
     if count == 0:
         return
     row.before = row.events[count - 1].time

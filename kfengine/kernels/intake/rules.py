@@ -20,7 +20,8 @@ class Rules(Struct):
     max_late: Fixed
     # Whether any sensor's readings depend on where the origin is.
     has_velocity: Fixed
-    # A discrete model's step is top / bottom, a fraction so that 1/60 s does not drift. Otherwise top is zero.
+    # A discrete model's step is top / bottom, a fraction so that 1/60 s does not drift. Otherwise top is
+    # zero.
     # A time may be tolerance / bottom off the grid, and so snapping moves it by at most `slack`.
     top: Fixed
     bottom: Fixed

@@ -59,7 +59,7 @@ _HEADER_BYTES, _PREFETCHED_BYTES = Row.header, 2048
 
 @entry
 def link(which: Indices, rows: Indices, tickets: Tickets, slots: Slots) -> None:
-    """Chain each filter's events together, in order. `which` has each event's slot, and `rows` each slot's row."""
+    """Chain each filter's events in order. `which` has each event's slot, and `rows` each slot's row."""
     for slot in range(len(slots)):
         slots[slot].row = rows[slot]
         slots[slot].first = slots[slot].next = -1
@@ -119,7 +119,7 @@ def _unsurprised(output: Floats) -> None:
 def _take_one(
     c: Cursor, rules: Rules, row: Row, event: Item, pool: Floats, ticket: Item, output: Floats, clock: int
 ) -> int:
-    """Finish an event that is next in order, or is a resend. For any other, return its verdict or its need."""
+    """Finish an event that is next in order, or is a resend. For any other, return its verdict or need."""
     if ticket.status == UNREAD:
         return NEEDS_READING
     if row.is_tail and not has_room(row, words_of(event), False):
@@ -162,7 +162,7 @@ def _prefetch_span(address: int, count: int) -> None:
 
 @kernel
 def _look_ahead(slots: Slots, slot: int, size: int) -> None:
-    """A fleet's rows are far apart and seldom in the cache. Waiting for each would take longer than its step."""
+    """A fleet's rows are seldom in the cache. Waiting for each would take longer than its step."""
     if slot + 2 < len(slots):
         _prefetch_span(slots[slot + 2].row, _HEADER_BYTES + size)
     if slot + 1 < len(slots):

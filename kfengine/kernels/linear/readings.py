@@ -111,7 +111,7 @@ def _as_components(c: Cursor, sensor: int, kind: int) -> None:
 
 @kernel
 def prepare(c: Cursor, sensor: int, kind: int, data: Floats, row: Floats) -> int:
-    """Leave the reading in `c.reading`, and return its kind. One that is wholly out of range is an outlier."""
+    """Leave the reading in `c.reading`, and return its kind. One wholly out of range is an outlier."""
     if not _keep_in_range(c, sensor, kind, data):
         row[OUTCOME] = OUTLIER
     if c.sensors[sensor, PREPARED] & VELOCITY:

@@ -1,4 +1,4 @@
-"""A diffuse start is set by its first readings, right or wrong. Until another agrees, it may be started again.
+"""A diffuse start is set by its first readings, right or wrong. Until another agrees, it may be redone.
 
 A sensor's PROBATION is UNCONFIRMED from a reading that fixes a state it sees, until one passes its gate.
 """

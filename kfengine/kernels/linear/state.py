@@ -36,7 +36,7 @@ def save_state(c: Cursor, packed: Vector) -> None:
 
 @exported
 def wipe(c: Cursor) -> None:
-    """Clear the working space. Filters share cursors, and an overflow may leave NaN in lanes that pad a row."""
+    """Clear the working space. Filters share cursors, and an overflow may leave NaN in a row's padding."""
     for i in range(len(c.scratch)):
         c.scratch[i] = 0.0
     for i in range(c.n):
@@ -47,7 +47,7 @@ def wipe(c: Cursor) -> None:
 
 @entry
 def upper_factor(P: Matrix, U: Matrix, root: Matrix, scale: Vector, vector: Vector, index: Indices) -> None:
-    """Set U to an upper factor, UᵀU = P, where P may be singular. Destroys P. The rest is scratch, all zeros."""
+    """Set U to an upper factor, UᵀU = P, even of a singular P. Destroys P. The rest is zeroed scratch."""
     for i in range(len(P)):
         scale[i] = P[i, i]
     square_root(P, len(P), scale, ROUNDING, root, index, vector)

@@ -137,9 +137,9 @@ def smooth(
 ) -> None:
     """Take a smoothed `state` back through a traced run, to before its first event.
 
-    `marks` has the filtered state before each event, and after the last. The x in `state` is the smoothed mean
-    less the filtered one. Each event's estimate goes to its row of `out`, if that has any. M (2n, 5n + 2) and
-    `sizes` (n,) are scratch.
+    `marks` has the filtered state before each event, and after the last. The x in `state` is the smoothed
+    mean less the filtered one. Each event's estimate goes to its row of `out`, if that has any. M (2n, 5n +
+    2) and `sizes` (n,) are scratch.
     """
     n, x = c.n, c.x
     load_state(c, state)
