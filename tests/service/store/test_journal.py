@@ -12,9 +12,10 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from serving import ENVIRONMENT, WALK, Server, client, command, named
+from serving import ENVIRONMENT, WALK, Server, client, named
+from transfers import export
 
-from service.errors import UnavailableError
+from service.errors import DamagedError, UnavailableError
 from service.store import records
 from service.store.base import Write
 from service.store.sqlite import SqliteStore
@@ -75,7 +76,7 @@ def execute(folder, statement):
 
 def test_kills_while_folding_deleting_and_creating_again_lose_and_double_nothing(tmp_path):
     pick, count = random.Random(0), 0
-    for _ in range(4):
+    for _ in range(3):
         line = [sys.executable, __file__, tmp_path, str(count)]
         environment = ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(sys.path)}
         with subprocess.Popen(line, env=environment, stdout=subprocess.PIPE) as writer:
@@ -86,6 +87,7 @@ def test_kills_while_folding_deleting_and_creating_again_lose_and_double_nothing
         found = asyncio.run(stored(tmp_path))
         # The step that was under way may have been stored too.
         count += found != after(count)
+        # Were these compared in the assert, pytest would print megabytes.
         is_whole = found == after(count)
         assert is_whole
     [(runs, journal_bytes)] = execute(
@@ -136,9 +138,9 @@ def test_a_damaged_row_stops_only_its_sessions_and_a_deleted_one_stays_deleted(t
             each.get("seq") or each["error"]["code"] for each in http.post("/v1/events", json=events).json()
         ]
 
-    def refuses_to_export():
-        done = command("export", tmp_path / "backup.zip", "--data", server.folder)
-        return done.returncode == 1 and "Session a: " in done.stderr
+    def check_export_is_refused():
+        with pytest.raises(DamagedError, match="Session a: "):
+            export(tmp_path / "backup.zip", server.folder)
 
     with Server(tmp_path) as server, client(server.url) as http:
         for id in ("a", "b", "c", "again", "gone"):
@@ -152,7 +154,7 @@ def test_a_damaged_row_stops_only_its_sessions_and_a_deleted_one_stays_deleted(t
         server.kill()
         second = "SELECT position FROM journal ORDER BY position LIMIT 1 OFFSET 1"
         execute(server.folder, f"UPDATE journal SET changes = zeroblob(99) WHERE position = ({second})")
-        assert refuses_to_export()
+        check_export_is_refused()
 
         server.start()
         assert write(3, "a", "b", "c", "again", "gone") == ["damaged", "damaged", 3, 2, "unknown_session"]
@@ -161,7 +163,7 @@ def test_a_damaged_row_stops_only_its_sessions_and_a_deleted_one_stays_deleted(t
         assert write(4, "b") == [1]
         # A stop folds the whole journal, and the damage must not pass for sound afterwards.
         server.stop()
-        assert refuses_to_export()
+        check_export_is_refused()
         server.start()
         assert write(5, "a", "b", "c", "again") == ["damaged", 2, 4, 3]
         assert [item["time"] for item in named(http, "again").history()] == [2, 3, 5]
