@@ -44,9 +44,10 @@ def _report(done: Future[None]) -> None:
         _log.info("The kernels are compiled")
 
 
-def unfinished(among: Iterable[families.Family] = ()) -> list[str]:
+def unfinished(among: Iterable[families.Family] | None = None) -> list[str]:
     """The names of those families, or of all, that are not loaded yet."""
-    return [family.name for family in among or families.registered() if family.loaded is None]
+    among = families.registered() if among is None else among
+    return [family.name for family in among if family.loaded is None]
 
 
 async def compiled(needed: Iterable[families.Family]) -> None:

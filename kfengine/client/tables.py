@@ -37,6 +37,8 @@ def from_frame(frame: Any) -> pa.Table:
         )
     with _expecting("frame", "columns of one type each"):
         if is_instance(frame, "pandas", "DataFrame"):
+            if frame.index.dtype.kind == "M" and "time" not in frame.columns:
+                frame = frame.rename_axis("time")
             # An index is sent only if its name is that of a column that is wanted and missing.
             levels = [name for name in frame.index.names if name in _COLUMNS and name not in frame.columns]
             table = pa.Table.from_pandas(frame.reset_index(levels), preserve_index=False)
@@ -81,7 +83,7 @@ def from_arrays(
             used = np.arange(width) < widths[:, None]
     columns["value"] = _rows(readings, used)
     if std is not None:
-        columns["std"] = _stds(_numbers(std, "std"), used)
+        columns["std"] = _stds(_numbers(np.full(count, std) if np.isscalar(std) else std, "std"), used)
     return _ready(columns, count)
 
 

@@ -128,6 +128,7 @@ def batch_of_arrays(
         )
     noise = None if std is None else _numbers(std, "std")
     if noise is not None:
+        noise = noise if noise.ndim else np.full(len(given), noise)
         if noise.shape not in (given.shape, readings.shape):
             raise InvalidError(
                 f"std must have shape {given.shape} or {readings.shape} but has {noise.shape}.", "std"

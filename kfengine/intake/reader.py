@@ -68,10 +68,11 @@ def read_event(blueprint: Blueprint, raw: Any, measurements_only: bool = False) 
     if measurements_only and name != "measurement":
         raise InvalidError(f"Only measurements are taken here. Send this {name} event to events.", "type")
     check_sizes(raw, _limits(blueprint))
+    timed = name != "retract" and raw.get("time") is not None
+    stamp = to_nanoseconds(raw["time"], blueprint.unit) if timed else NO_TIME
     parsed = validate(_SCHEMAS[name], _tidied(blueprint, dict(raw)) if name == "measurement" else dict(raw))
     if isinstance(parsed, RetractEvent):
         return Event(NO_TIME, RETRACT, 0, [], parsed.id, _document(parsed))
-    stamp = NO_TIME if parsed.time is None else to_nanoseconds(parsed.time, blueprint.unit)
     if isinstance(parsed, ResetEvent):
         return Event(stamp, RESET, 0, [], parsed.id, _document(parsed))
     if isinstance(parsed, ModelEvent):

@@ -29,6 +29,10 @@ from ..sessions.job import Unnamed
 from .wire import check_batch
 
 _COLUMNS = "time", "value", "session", "sensor", "std", "id"
+_HINTS = {
+    "session": "This route names the session. Send a fleet's rows to /v1/events.",
+    **dict.fromkeys(("latitude", "longitude"), "Send a fix in the column value, as [latitude, longitude]."),
+}
 _LONGEST_ID = 256
 # Dictionaries and views can repeat a long text in every row for next to nothing.
 _TEXT_BYTES = 32 * 2**20
@@ -56,14 +60,20 @@ def _read_table(body: bytes, limit: int) -> Any:
     try:
         if any(map(_is_compressed, pa.ipc.MessageReader.open_stream(body))):
             raise InvalidError("The Arrow stream is compressed. Send it uncompressed.")
-        table = pa.ipc.open_stream(body).read_all()
+        source = pa.BufferReader(body)
+        table = pa.ipc.open_stream(source).read_all()
+        if source.tell() < len(body):
+            raise InvalidError(
+                "There are bytes after the end of the Arrow stream. Send one stream at a time."
+            )
         check_batch(table.num_rows, limit)
         table.validate(full=True)
     except Error:
         raise
     except (pa.ArrowException, OSError, StructError, UnicodeError) as error:
         detail = f"This is not an Arrow IPC stream: {str(error)[:200].rstrip('.')}."
-        raise InvalidError(f"{detail} Send the stream format, not the file format.") from None
+        cure = "the stream format, not the file format" if body[:6] == b"ARROW1" else "one whole stream"
+        raise InvalidError(f"{detail} Send {cure}.") from None
     return table
 
 
@@ -180,9 +190,8 @@ class Table:
         allowed = [name for name in _COLUMNS if fleet or name != "session"]
         for name in names:
             if name not in allowed:
-                raise InvalidError(
-                    f"{name[:128]} is not a known column. {suggest(name, allowed)}", name[:128]
-                )
+                hint = _HINTS.get(name) or suggest(name, allowed)
+                raise InvalidError(f"{name[:128]} is not a known column. {hint}", name[:128])
             if names.count(name) > 1:
                 raise InvalidError(f"The column {name} is there twice. Keep one.", name)
         for name in ("value", "session") if fleet else ("value",):

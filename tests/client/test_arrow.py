@@ -123,7 +123,14 @@ def test_send_takes_a_frame_for_a_fleet(client, library):
             expected["seq"],
             expected["state"],
         )
-        assert {key: result[key] for key in ("latitude", "longitude")} == expected["position"]
+        assert all(result[key] == expected["position"][key] for key in ("latitude", "longitude"))
+
+
+def test_an_index_of_datetimes_is_the_time(client):
+    pd = pytest.importorskip("pandas")
+    client.create("indexed", WALK)
+    frame = pd.DataFrame({"value": [1.0, 2.0]}, index=pd.date_range("1970-01-02", periods=2))
+    assert client.send_frame("indexed", frame)["time"].to_pylist() == [86_400 * 10**9, 172_800 * 10**9]
 
 
 def test_the_async_client_sends_arrays_and_frames(server, session):

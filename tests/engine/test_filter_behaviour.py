@@ -114,6 +114,12 @@ def test_a_time_too_large_names_the_unit_that_fits():
         fed([1700000000100])
 
 
+@pytest.mark.parametrize(("time", "words"), [(True, "or RFC 3339 text"), (float("inf"), "within 292 years")])
+def test_a_bad_time_is_told_what_a_time_may_be(time, words):
+    with pytest.raises(kfengine.InvalidError, match=words):
+        Filter(SPEC).apply({"type": "reset", "time": time})
+
+
 def test_resends_are_duplicates_even_past_the_window():
     kf = fed(range(20), rewind=3)
     results = kf.apply_all([{"time": time, "value": [time, 1]} for time in range(20)])

@@ -85,6 +85,12 @@ def test_only_the_sessions_that_need_a_family_wait_for_it(tmp_path):
         assert http.get("/readyz").json() == {"status": "ok"}
 
 
+def test_a_download_does_not_wait_for_a_family_that_it_does_not_need(tmp_path):
+    with lacking(families.INTEGRATED, tmp_path) as (server, _), client(server.url) as http:
+        named(http, "walk", WALK).send([READING])
+        assert len(http.get("/v1/sessions/walk/history?format=csv", timeout=10).text.splitlines()) == 2
+
+
 def test_sigterm_refuses_those_that_wait_and_ends_the_compiler(tmp_path):
     with ThreadPoolExecutor(1) as pool, lacking(REPLIES, tmp_path) as (server, _), client(server.url) as http:
         ready = http.get("/readyz")

@@ -1,17 +1,18 @@
-"""The rules of admission. Every event, by whatever route it comes, is judged here and nowhere else.
+"""The rules of admission. Every event, by whatever route it comes, is judged here.
 
 `judge` asks these questions in order, and the first that decides gives the verdict.
 
 1. Is it a resend? An event that equals a stored one in every key is a duplicate.
 2. Does its id belong to another event in the window? Then it is refused.
-3. Is it a reset or a retraction? Those take no place in time, so nothing more is asked.
+3. Is it a reset or a retraction? Those take no place in time, so nothing more is asked here. Whether a
+   retraction's event can still be taken out is for `state/edits.py`.
 4. When did it happen? With no time it takes the clock, and a discrete model moves it onto the grid.
 5. Is it more than `max_late` behind the newest? Then it is refused, unless the event just before was refused
    so and this one is later. That means that the clock has restarted.
 6. Is it before the newest? Then it is late, or too late if it is before the start or behind the window. If it
    is the third in a row to go before a lone stamp in the future, that stamp is wrong.
 7. Does it leap ahead? Then it is refused, unless the event just before was refused so and this one is later.
-8. Is it a fix that may move the origin?
+8. Is it a fix? An altitude alone is refused before there is an origin, and a far fix may move the origin.
 
 Some verdicts are needs. The caller meets the need, and asks again. For example, the row may hold too little
 to answer the first two questions. The caller then searches the filter's past, and writes what it found on the

@@ -173,11 +173,25 @@ GOOD = pa.table({"time": [1.0], "value": [2.0]})
         (packed(GOOD)[:-20], 422, "not an Arrow IPC stream"),
         (packed(GOOD).replace(b"time", b"\xffime"), 422, "not an Arrow IPC stream"),
         (packed(GOOD.rename_columns(["time", "valeu"])), 422, "valeu is not a known column"),
+        (packed(GOOD) * 2, 422, "one stream at a time"),
+        (packed(GOOD.rename_columns(["time", "latitude"])), 422, "as [latitude, longitude]"),
         (packed(GOOD.select(["time"])), 422, "value is required"),
         (packed(pa.table({"value": ["2"]})), 422, "value takes numbers"),
         (packed(pa.table({"value": pa.nulls(10_001)})), 413, "10000"),
     ],
-    ids=["compressed", "empty", "json", "cut", "bad name", "misspelt", "no value", "text", "too long"],
+    ids=[
+        "compressed",
+        "empty",
+        "json",
+        "cut",
+        "bad name",
+        "misspelt",
+        "two",
+        "fix",
+        "no value",
+        "text",
+        "too long",
+    ],
 )
 def test_a_stream_that_cannot_be_used_is_refused_whole(server, body, status, words):
     with session(server) as remote:
