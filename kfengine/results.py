@@ -21,7 +21,7 @@ from kfengine.kernels.common.layout import (
 )
 from kfengine.kernels.intake.fixes import speed_and_course
 from kfengine.kernels.jit import Floats, Ints
-from kfengine.spec.system import System
+from kfengine.spec.system import Figures, System
 
 CovarianceForm = Literal["full", "diagonal", "none"]
 # A row of the kernel's output, and the state and the covariance within it.
@@ -56,6 +56,7 @@ class Outputs(NamedTuple):
     geodetic: tuple[int, ...]
     rates: tuple[int, ...]
     geodetic_columns: Ints
+    figures: Figures
 
     @classmethod
     def of(cls, system: System, unit: str) -> "Outputs":
@@ -76,6 +77,7 @@ class Outputs(NamedTuple):
             geodetic,
             rates,
             np.array([-1 if state is None else x + state for state in placed], np.int64),
+            system.figures,
         )
 
     def width(self, full: bool = True) -> int:
@@ -98,6 +100,14 @@ class Outputs(NamedTuple):
 
     def undetermined(self, row: Floats) -> list[str]:
         return [name for name, flag in zip(self.names, row[self.flags], strict=True) if flag]
+
+    def figures_of(self, row: Floats, key: str) -> dict[str, float | None] | None:
+        """The bank's figures, if they go by that key. One that is not known yet is None."""
+        if key != self.figures.key:
+            return None
+        names, end = self.figures.names, self.state.start
+        values = row[end - len(names) : end].tolist()
+        return {name: value if value == value else None for name, value in zip(names, values, strict=True)}
 
     def position(self, row: Floats, origin: Point | None) -> dict[str, float] | None:
         x, flags = self.state.start, self.flags.start
@@ -150,6 +160,8 @@ class Outputs(NamedTuple):
                 document["undetermined"] = self.undetermined(rows[i])
             if located and (position := self.position(rows[i], origins[i])):
                 document["position"] = position
+            if self.figures.key:
+                document[self.figures.key] = self.figures_of(rows[i], self.figures.key)
 
     def to_run(
         self, rows: Floats, times: Ints, sizes: Ints, others: dict[int, str], errors: dict[int, Error]
@@ -180,7 +192,13 @@ class Outputs(NamedTuple):
             statuses,
             rows[:, self.flags],
             errors,
+            **self._figure_columns(rows),
         )
+
+    def _figure_columns(self, rows: Floats) -> dict[str, dict[str, Floats]]:
+        key, names = self.figures
+        columns = rows[:, self.state.start - len(names) : self.state.start].T
+        return {key: dict(zip(names, columns, strict=True))} if key else {}
 
 
 class Estimate:
@@ -224,6 +242,16 @@ class Estimate:
     def position(self) -> dict[str, float] | None:
         """`latitude`, `longitude` and perhaps `altitude`, `speed` and `course`, once those are known."""
         return self._outputs.position(self._row, self._origin)
+
+    @property
+    def noise(self) -> dict[str, float | None] | None:
+        """For an `auto` model, the sensor's deviation on each axis, as learned so far."""
+        return self._outputs.figures_of(self._row, "noise")
+
+    @property
+    def modes(self) -> dict[str, float | None] | None:
+        """For a `multiple` model, each mode's probability."""
+        return self._outputs.figures_of(self._row, "modes")
 
     def to_json(self, covariance: CovarianceForm = "full") -> dict[str, Any]:
         """As the service sends it."""
@@ -328,7 +356,7 @@ class Run:
 
     Shapes are (N,), (N, n), (N, n, n) and (N, m). NaN marks what does not apply. `undetermined` (N, n) is 1
     for a state that the data had not fixed. A refused row's estimate is NaN and its error is in `errors`;
-    its time is the newest before it, or 0.
+    its time is the newest before it, or 0. `noise` and `modes` have a column for each name, where they apply.
     """
 
     times: NDArray[np.float64 | np.int64]
@@ -340,3 +368,5 @@ class Run:
     statuses: list[str]
     undetermined: Floats
     errors: dict[int, Error] = field(default_factory=dict)
+    noise: dict[str, Floats] | None = None
+    modes: dict[str, Floats] | None = None

@@ -54,6 +54,7 @@ def simulate(
     # A seed of our own choosing must survive JSON readers that hold numbers as doubles.
     seed = secrets.randbits(48) if seed is None else read_count(seed, "seed", 0, 2**64 - 1)
     system = build_system(spec.model_copy(update={"method": "ekf"}), limits)
+    system.refuse_bank("Simulation")
     start = start_of(spec, system)
     if spec.initial and not spec.origin and any(sensor.geodetic for sensor in system.sensors.values()):
         detail = "origin is required to simulate a geodetic sensor from initial, which counts metres from it."

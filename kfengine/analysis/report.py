@@ -55,6 +55,7 @@ def analyze(
         raise InvalidError(detail, "update_first")
     # Discretizing propagates each state and each input in turn.
     system, work = build_system(spec, limits), shared_work(limits, 2 * limits.states).work
+    system.refuse_bank("Analysis")
     if system.nonlinear:
         raise UnsupportedError("Analysis needs a linear model and linear sensors. Simulate this one.", "spec")
     start_of(spec, system)

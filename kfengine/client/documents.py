@@ -41,6 +41,8 @@ class Estimate(TypedDict, total=False):
     variance: list[float]
     undetermined: list[str]
     position: dict[str, float]
+    noise: dict[str, float | None]
+    modes: dict[str, float]
 
 
 class Result(Estimate, total=False):

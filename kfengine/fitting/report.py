@@ -100,6 +100,7 @@ def fit_history(history: History, seconds: float, every_segment: bool = False) -
     if not isinstance(seconds, int | float) or not seconds >= 0:
         raise InvalidError(f"seconds takes a number, zero or more, but got {seconds!r}.", "seconds")
     refuse_continuous(history.blueprint.system, "Fitting")
+    history.blueprint.system.refuse_bank("Fitting")
     setup = history.setup.document()
     levels, gated = Levels(setup), any("gate" in sensor for sensor in setup["sensors"].values())
     if not len(levels.guess):

@@ -278,6 +278,10 @@ def pack(spec: Spec, system: Augmented, limits: Limits) -> tuple[layout.Model, l
         layout.GATED: np.isfinite(gates).any(),
         layout.ANGLED: turns[-1].any(),
         layout.UNBIASED: min(sensor.bias_at or n for sensor in system.sensors.values()),
+        layout.BANK: layout.NO_BANK,
+        layout.MEMORY: 0,
+        layout.FIGURES: 0,
+        layout.RUN_WIDTH: layout.RUN,
     }
     flags = np.array([sizes[index] for index in range(len(sizes))], np.int64)
     model = layout.Model(

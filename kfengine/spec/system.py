@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
 from threading import Lock
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from cachetools import LRUCache, cached
 
-from kfengine.errors import InvalidError, NumericalError
+from kfengine.errors import InvalidError, NumericalError, UnsupportedError
 from kfengine.geodesy import Point
 from kfengine.kernels import families
 from kfengine.kernels.common import layout
-from kfengine.kernels.common.cursor import Cursor, open_cursor
+from kfengine.kernels.common.cursor import Cursor, brief_length, open_cursor
 from kfengine.kernels.jit import Floats
 from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.spec.augmentation import Sensor, augment
@@ -28,6 +28,13 @@ from kfengine.spec.setup import Setup
 _CACHE_BYTES = 64 * 2**20
 _IDLE_CURSORS = 2
 _numbers = count(1)
+
+
+class Figures(NamedTuple):
+    """What a bank reports with each estimate: the result's key for it, and each figure's name."""
+
+    key: str = ""
+    names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +56,7 @@ class System:
     sources: list[Source]
     needs_time: str | None
     setup: Setup
+    figures: Figures = Figures()
     # Tells it from every other system in this process.
     number: int = dataclasses.field(default_factory=_numbers.__next__, init=False)
     _idle: list[Cursor] = dataclasses.field(default_factory=list, init=False, repr=False)
@@ -62,11 +70,20 @@ class System:
     @cached_property
     def brief_width(self) -> int:
         """The length of an event's output without the estimate."""
-        return layout.INNOVATION + 2 * int(self.model.sizes[layout.WIDEST])
+        return brief_length(self.model)
 
     @cached_property
     def output_width(self) -> int:
         return self.brief_width + len(self.states) * (len(self.states) + 2)
+
+    @cached_property
+    def bank(self) -> int:
+        return int(self.model.sizes[layout.BANK])
+
+    def refuse_bank(self, what: str) -> None:
+        if self.bank != layout.NO_BANK:
+            detail = f"{what} does not apply to a model of the type {self.spec.model.type}."
+            raise UnsupportedError(f"{detail} Use a single model with its noise.", "model")
 
     @cached_property
     def integrates(self) -> bool:
@@ -205,6 +222,9 @@ def _shape(system: System) -> dict[str, Any]:
         "disturbances": [item.name for item in getattr(system.spec.model, "disturbances", None) or ()],
         "number of inputs": system.inputs,
         "step": system.step,
+        "kind": system.spec.model.type if system.bank else "a single model",
+        "modes or tuned axes": list(system.figures.names),
+        "joint axes": [row[1 : 1 + row[0]] for row in system.model.groups.tolist()],
     }
 
 

@@ -57,6 +57,8 @@ class Estimate(BaseModel):
     variance: list[float] | None = None
     undetermined: list[str] | None = None
     position: Position | None = None
+    noise: dict[str, float | None] | None = None
+    modes: dict[str, float] | None = None
 
 
 class Surprise(Estimate):

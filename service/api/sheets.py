@@ -30,22 +30,38 @@ class _Layout(NamedTuple):
     most_bytes: int
 
 
+def _labels(key: str, names: tuple[str, ...]) -> list[bytes]:
+    """The text before each of a bank's figures."""
+    labels = [b",%b:" % orjson.dumps(name) for name in names]
+    return [b',"%b":{%b' % (key.encode(), label[1:]) for label in labels[:1]] + labels[1:]
+
+
 @lru_cache(256)
 def _layout(
-    states: tuple[str, ...], sizes: tuple[int, ...], state_at: int, unit: str, form: CovarianceForm
+    states: tuple[str, ...],
+    figures: tuple[str, tuple[str, ...]],
+    sizes: tuple[int, ...],
+    state_at: int,
+    unit: str,
+    form: CovarianceForm,
 ) -> _Layout:
-    names, n = [orjson.dumps(name) + b"," for name in states], len(states)
-    shape = text.Shape.allocate(
-        {"sizes": (len(sizes),), "name_starts": (n + 1,), "names": (sum(map(len, names)),)}
-    )
-    shape.sizes[:] = sizes
-    shape.name_starts[:] = [0, *accumulate(map(len, names))]
-    shape.names[:] = np.frombuffer(b"".join(names), np.uint8)
-    vectors = text.FIRST_VECTOR + max(sizes) + n
+    names, labels, n = [orjson.dumps(name) + b"," for name in states], _labels(*figures), len(states)
+    arrays = {
+        "sizes": np.array(sizes),
+        "names": np.frombuffer(b"".join(names), np.uint8),
+        "name_starts": np.array([0, *accumulate(map(len, names))]),
+        "labels": np.frombuffer(b"".join(labels), np.uint8),
+        "label_starts": np.array([0, *accumulate(map(len, labels))]),
+    }
+    shape = text.Shape.allocate({name: array.shape for name, array in arrays.items()})
+    for name, array in arrays.items():
+        getattr(shape, name)[:] = array
+    vectors = text.FIRST_VECTOR + max(sizes) + n + len(labels)
     count = vectors + {"none": 0, "diagonal": n, "full": n * (n + 1) // 2}[form]
     shape.fill(n=n, widest=max(sizes), form=_FORMS[form], scale=SCALES[unit], numbers=count, state=state_at)
     written = vectors + (n * n if form == "full" else n)
-    return _Layout(shape, count, text.KEY_BYTES + len(shape.names) + text.NUMBER_BYTES * written)
+    words = text.KEY_BYTES + len(shape.names) + len(shape.labels)
+    return _Layout(shape, count, words + text.NUMBER_BYTES * written)
 
 
 class Sheet:
@@ -54,7 +70,9 @@ class Sheet:
     def __init__(self, batch: Batch, form: CovarianceForm, sessions: Sequence[str] | None) -> None:
         blueprint, outputs = batch.blueprint, batch.blueprint.outputs
         self._batch, self._sessions = batch, sessions
-        self._layout = _layout(outputs.names, blueprint.sizes, outputs.state.start, blueprint.unit, form)
+        self._layout = _layout(
+            outputs.names, outputs.figures, blueprint.sizes, outputs.state.start, blueprint.unit, form
+        )
         self._positions = batch.positions() if outputs.geodetic else _NO_POSITIONS
         self.bytes_each = self._layout.most_bytes
 

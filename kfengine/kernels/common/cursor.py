@@ -4,12 +4,14 @@ import math
 
 from kfengine.kernels.common.lanes import LANES, padded
 from kfengine.kernels.common.layout import (
+    FIGURES,
     HOLDS,
     INNOVATION,
     INPUTS,
+    MEMORY,
     NONLINEAR,
     PREPARED,
-    RUN,
+    RUN_WIDTH,
     STATES,
     VARYING,
     WIDEST,
@@ -49,17 +51,21 @@ class Cursor(Struct):
     ranges: Stack
     bounds: Matrix
     roles: Indices
+    groups: Table
+    picks: Table
 
     # The belief: one flat `state`, and views of it. The covariance is L Lᵀ + κ D Dᵀ as κ → ∞, over D's first
     # `rank` columns. U is Lᵀ with padded rows. `held` has, for each continuous sensor, the nanoseconds that
     # its value still holds, then the value. `runs` has a row for each sensor's gate. All that comes before U
-    # is `head` long.
+    # is `head` long. A bank keeps its filters in `memory`, and sums them up in rank, x, U, D and `figures`.
     head: Fixed
     state: Vector
     rank: Vector
     x: Vector
     u: Vector
     held: Vector
+    figures: Vector
+    memory: Vector
     runs: Matrix
     U: Matrix
     D: Matrix
@@ -110,7 +116,13 @@ class Cursor(Struct):
 
 def head_length(model: Model) -> int:
     sizes = model.sizes
-    return int(1 + sizes[STATES] + sizes[INPUTS] + sizes[HOLDS] + RUN * len(model.sensors))
+    before_runs = 1 + sizes[[STATES, INPUTS, HOLDS, FIGURES, MEMORY]].sum()
+    return int(before_runs + sizes[RUN_WIDTH] * len(model.sensors))
+
+
+def brief_length(model: Model) -> int:
+    """Of an event's output without the estimate."""
+    return int(INNOVATION + 2 * model.sizes[WIDEST] + model.sizes[FIGURES])
 
 
 def _working_space(model: Model) -> dict[str, tuple[int, ...]]:
@@ -139,12 +151,12 @@ def _working_space(model: Model) -> dict[str, tuple[int, ...]]:
 
 
 def open_cursor(model: Model, system: int) -> Cursor:
-    n, p, holds = model.sizes[[STATES, INPUTS, HOLDS]].tolist()
+    n, p, holds, figures, memory = model.sizes[[STATES, INPUTS, HOLDS, FIGURES, MEMORY]].tolist()
     w, head = padded(n), head_length(model)
     length = padded(head) + 2 * n * w
     shapes = {name: array.shape for name, array in model._asdict().items()}
     shapes |= {"state": (length,), "before": (length,), "trace": (1 + 2 * n * (n + 1),)}
-    brief = INNOVATION + 2 * int(model.sizes[WIDEST])
+    brief = brief_length(model)
     shapes |= {"unreported": (brief,), "output": (brief + n * (n + 2),)}
     c = Cursor.allocate(shapes | _working_space(model), alignment=8 * LANES)
     for name, array in model._asdict().items():
@@ -154,7 +166,9 @@ def open_cursor(model: Model, system: int) -> Cursor:
         ("x", 1, (n,)),
         ("u", 1 + n, (p,)),
         ("held", 1 + n + p, (holds,)),
-        ("runs", 1 + n + p + holds, (len(model.sensors), RUN)),
+        ("figures", 1 + n + p + holds, (figures,)),
+        ("memory", 1 + n + p + holds + figures, (memory,)),
+        ("runs", 1 + n + p + holds + figures + memory, (len(model.sensors), int(model.sizes[RUN_WIDTH]))),
         ("U", padded(head), (n, w)),
         ("D", padded(head) + n * w, (n, w)),
     ]:

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from kfengine.kernels.jit import Floats, Ints
 
 # Entries of Model.sizes. DEPTH is the longest chain of states that feed one another, or FINITE where the
@@ -10,6 +12,10 @@ from kfengine.kernels.jit import Floats, Ints
 STATES, INPUTS, NOISES, WIDEST, HOLDS, DEPTH, DISCRETE, VARYING = range(8)
 NOISE_VARIES, TIMED, NONLINEAR, UNSCENTED, GATED, ANGLED, UNBIASED = range(8, 15)
 FINITE = -1
+# A bank is several filters that stand for one. BANK says which kind the model is, if any. It keeps MEMORY
+# doubles of its own, and reports FIGURES more with each estimate. RUN_WIDTH is the width of `runs`.
+BANK, MEMORY, FIGURES, RUN_WIDTH = range(15, 19)
+NO_BANK, TUNED, MULTIPLE = range(3)
 
 # Model.matrices: these, then H and R for each sensor. All are padded to one square size. The first entry
 # of SCALARS is the rate that scales the series, or a discrete model's step in nanoseconds.
@@ -38,8 +44,8 @@ EAST, NORTH, OWN_STATES, BOUNDED = range(4)
 CLOCKWORK, DERIVATIVES, SENSOR_PROGRAMS = range(3)
 BEGIN, END, SOURCE, OUTPUTS = range(4)
 
-# An event's output is this head, the innovation, the same whitened, x, the undetermined flags, and P.
-# A brief output ends before x.
+# An event's output is this head, the innovation, the same whitened, a bank's figures, x, the undetermined
+# flags, and P. A brief output ends before x.
 NIS, LOG_LIKELIHOOD, OUTCOME, ANY_UNDETERMINED, INNOVATION = range(5)
 APPLIED, OUTLIER, RECOVERED = range(3)
 
@@ -60,7 +66,8 @@ class Model(NamedTuple):
     of `targets` (register, matrix, row, column, squared) puts a value from the tape into `matrices`.
     `gates[sensor, count]` bounds the NIS of that many components. `turns` has a row for each sensor and
     then the states: a full turn for an angle, and otherwise zero. `ranges[sensor, component]` and
-    `bounds[state]` are each a low and a high.
+    `bounds[state]` are each a low and a high. For a self-tuning model, each row of `groups` is a count and then
+    so many axes, and `picks[sensor, component]` is the state that it reads.
     """
 
     sizes: Ints
@@ -76,3 +83,5 @@ class Model(NamedTuple):
     ranges: Floats
     bounds: Floats
     roles: Ints
+    groups: Ints = np.zeros((0, 0), np.int64)
+    picks: Ints = np.zeros((0, 0), np.int64)

@@ -7,6 +7,7 @@ bound.
 """
 
 import inspect
+import operator
 import pkgutil
 import sys
 import zlib
@@ -19,9 +20,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen
 from numba.core.registry import cpu_target
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import (
     intrinsic,
+    lower_builtin,
     lower_getattr_generic,
     lower_setattr_generic,
     models,
@@ -29,6 +31,7 @@ from numba.extending import (
 )
 
 from kfengine.kernels.common.lanes import Lanes
+from kfengine.kernels.common.members import Each
 from kfengine.kernels.compiler import primitives
 from kfengine.kernels.compiler.primitives import BYTE, WORD
 from kfengine.kernels.compiler.wrappers import wrap
@@ -71,6 +74,10 @@ class _LanesType(types.Type):
     pass
 
 
+class _EachType(types.Type):
+    pass
+
+
 class _StructType(types.Type):
     def __init__(self, struct: type[Struct]) -> None:
         self.struct = struct
@@ -79,12 +86,15 @@ class _StructType(types.Type):
 
 register_model(_StructType)(models.OpaqueModel)
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, primitives.VECTOR))
+register_model(_EachType)(lambda manager, kind: models.PrimitiveModel(manager, kind, primitives.EACH))
+_EACH = _EachType("Each")
 _SIMPLE = {
     int: types.int64,
     float: types.float64,
     bool: types.boolean,
     None: types.none,
     Lanes: _LanesType("Lanes"),
+    Each: _EACH,
 }
 
 
@@ -155,6 +165,29 @@ def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name:
     assert not field.fixed, f"No kernel may set {name}."
     value = context.cast(builder, arguments[1], signature.args[1], _type(field.kind))
     builder.store(value, _word(builder, arguments[0], field.at, value.type))
+
+
+def _define_arithmetic(operation: Any, instruction: str) -> None:
+    """For `Each` with another, or with a double on either side."""
+    pairs = [(_EACH, _EACH), (_EACH, types.float64), (types.float64, _EACH)]
+
+    @infer_global(operation)
+    class Template(AbstractTemplate):
+        def generic(self, given: Any, _: Any) -> Any:
+            return _EACH(*given) if tuple(given) in pairs else None
+
+    def generate(_: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        operands = zip(signature.args, arguments, strict=True)
+        values = [value if kind == _EACH else primitives.each(builder, value) for kind, value in operands]
+        return getattr(builder, instruction)(*values)
+
+    for pair in pairs:
+        lower_builtin(operation, *map(type, pair))(generate)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define_arithmetic(getattr(operator, _name), _instruction)
+    _define_arithmetic(getattr(operator, f"i{_name}"), _instruction)
 
 
 # Our kinds of function, as things that Numba can call.

@@ -8,9 +8,10 @@ from typing import Any
 from llvmlite import ir
 
 from kfengine.kernels.common.lanes import LANES
+from kfengine.kernels.common.members import MEMBERS
 
 DOUBLE, WORD, BYTE, _INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(8), ir.IntType(32)
-VECTOR = ir.VectorType(DOUBLE, LANES)
+VECTOR, EACH = ir.VectorType(DOUBLE, LANES), ir.VectorType(DOUBLE, MEMBERS)
 
 
 def declared(builder: Any, name: str, returns: Any, *takes: Any) -> Any:
@@ -58,7 +59,7 @@ def fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def total(builder: Any, lanes: Any) -> Any:
-    half = LANES
+    half = lanes.type.count
     while half := half // 2:
         picks = (ir.Constant(ir.VectorType(_INDEX, half), [*range(k, k + half)]) for k in (0, half))
         lanes = builder.fadd(*(builder.shuffle_vector(lanes, lanes, pick) for pick in picks))
@@ -70,6 +71,34 @@ def only(builder: Any, lanes: Any, start: Any, stop: Any) -> Any:
     after_start = builder.icmp_signed(">=", lane, _spread(builder, start))
     before_stop = builder.icmp_signed("<", lane, _spread(builder, stop))
     return builder.select(builder.and_(after_start, before_stop), lanes, ir.Constant(VECTOR, None))
+
+
+def row_of(builder: Any, rows: Any, row: Any) -> Any:
+    return builder.load(_lanes_at(builder, rows, builder.mul(row, WORD(MEMBERS)), EACH), align=8)
+
+
+def set_row(builder: Any, rows: Any, row: Any, values: Any) -> None:
+    builder.store(values, _lanes_at(builder, rows, builder.mul(row, WORD(MEMBERS)), EACH), align=8)
+
+
+def each(builder: Any, value: Any) -> Any:
+    return _spread(builder, value, MEMBERS)
+
+
+def summed(builder: Any, values: Any) -> Any:
+    return total(builder, values)
+
+
+def roots(builder: Any, values: Any) -> Any:
+    return builder.call(declared(builder, f"llvm.sqrt.v{MEMBERS}f64", EACH, EACH), [values])
+
+
+def lesser(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def greater(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
 def _pointer(builder: Any, address: Any) -> Any:

@@ -83,7 +83,7 @@ def _describe(c: Cursor, row: Row, output: Floats) -> None:
     else:
         report(c, c.output)
         output[ANY_UNDETERMINED] = c.output[ANY_UNDETERMINED]
-        for i in range(brief, brief + 2 * n):
+        for i in range(brief - len(c.figures), brief + 2 * n):
             output[i] = c.output[i]
         for i in range(n):
             output[brief + 2 * n + i] = c.output[brief + 2 * n + i * (n + 1)]

@@ -24,14 +24,14 @@ from kfengine.kernels.common.layout import (
     VELOCITY,
 )
 from kfengine.kernels.common.memory import address_of, matrix_at
-from kfengine.kernels.jit import Floats, kernel
+from kfengine.kernels.jit import Floats, Vector, exported, kernel
 
 # A speed within so many of its deviations of zero says nothing about its direction.
 _AT_REST = 3.0
 
 
-@kernel
-def _keep_in_range(c: Cursor, sensor: int, kind: int, data: Floats) -> bool:
+@exported
+def keep_in_range(c: Cursor, sensor: int, kind: int, data: Vector) -> bool:
     """Copy a reading to `c.reading`, less its components that are out of range. False if that leaves none."""
     m, reading = c.sensors[sensor, SIZE], c.reading
     length = m + (m if kind & (WITH_STD | WITH_VARIANCES) else 0) + (m * m if kind & WITH_COVARIANCE else 0)
@@ -112,7 +112,7 @@ def _as_components(c: Cursor, sensor: int, kind: int) -> None:
 @kernel
 def prepare(c: Cursor, sensor: int, kind: int, data: Floats, row: Floats) -> int:
     """Leave the reading in `c.reading`, and return its kind. One wholly out of range is an outlier."""
-    if not _keep_in_range(c, sensor, kind, data):
+    if not keep_in_range(c, sensor, kind, data):
         row[OUTCOME] = OUTLIER
     if c.sensors[sensor, PREPARED] & VELOCITY:
         _as_components(c, sensor, kind)

@@ -17,6 +17,8 @@ def report(c: Cursor, row: Vector) -> None:
     state = len(c.unreported)
     flags, P = state + n, state + 2 * n
     row[ANY_UNDETERMINED] = rank
+    for i in range(len(c.figures)):
+        row[state - len(c.figures) + i] = c.figures[i]
     for i in range(n):
         row[state + i], row[flags + i] = x[i], 0.0
         # Rows are written in order, so each mends what the one before spilled into it.

@@ -7,14 +7,14 @@ import math
 
 from kfengine.kernels.common.cursor import Cursor
 from kfengine.kernels.common.factors import ROUNDING, square_root, triangularize
+from kfengine.kernels.common.memory import address_of, move
 from kfengine.kernels.jit import Indices, Matrix, Vector, entry, exported
 
 
 @exported
 def load_state(c: Cursor, packed: Vector) -> None:
     n, head = c.n, c.head
-    for i in range(head):
-        c.state[i] = packed[i]
+    move(address_of(packed), address_of(c.state), 8 * head)
     for i in range(n):
         for j in range(n):
             c.U[i, j] = packed[head + i * n + j]
@@ -26,8 +26,7 @@ def load_state(c: Cursor, packed: Vector) -> None:
 @exported
 def save_state(c: Cursor, packed: Vector) -> None:
     n, head, rank = c.n, c.head, int(c.rank[0])
-    for i in range(head):
-        packed[i] = c.state[i]
+    move(address_of(c.state), address_of(packed), 8 * head)
     for i in range(n):
         for j in range(n):
             packed[head + i * n + j] = c.U[i, j]

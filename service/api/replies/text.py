@@ -27,7 +27,8 @@ NO_COVARIANCE, DIAGONAL, FULL = range(3)
 MARGIN = 64
 # The most bytes of a number with its punctuation, and of all the keys of a result.
 NUMBER_BYTES, KEY_BYTES = 32, 400
-# Where each of a result's numbers is among them. Then come the innovation, the state, and the covariance.
+# Where each of a result's numbers is among them. Then come the innovation, the state, the covariance,
+# and a bank's figures.
 _TIME, _NIS, _LIKELIHOOD, _LONGITUDE, _LATITUDE, _ALTITUDE, _SPEED, _COURSE, FIRST_VECTOR = range(9)
 
 
@@ -72,6 +73,9 @@ class Shape(Struct):
     sizes: Indices
     names: Bytes
     name_starts: Indices
+    # The text before each of a bank's figures, and where each begins.
+    labels: Bytes
+    label_starts: Indices
 
 
 @inlined
@@ -110,6 +114,9 @@ def gather(
             for j in range(i + 1):
                 own[at + j] = output[spread + i * n + j]
             at += i + 1
+        figures = len(shape.label_starts) - 1
+        for i in range(figures):
+            own[len(own) - figures + i] = output[shape.state - figures + i]
 
 
 @inlined
@@ -214,7 +221,11 @@ def _estimate(
             if output[shape.state + n + i]:
                 at = _put(out, at, shape.names[shape.name_starts[i] : shape.name_starts[i + 1]])
         at = _byte(out, at - (out[at - 1] == _COMMA), _CLOSE)
-    return at
+    figures = len(shape.label_starts) - 1
+    for i in range(figures):
+        at = _put(out, at, shape.labels[shape.label_starts[i] : shape.label_starts[i + 1]])
+        at = _number(out, at, digits, commas, shape.numbers - figures + i)
+    return _byte(out, at, _END) if figures else at
 
 
 @kernel
