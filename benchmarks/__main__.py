@@ -13,6 +13,7 @@ USUAL = [
     "library",
     "varying",
     "field",
+    "modes",
     "feeds",
     "streaming",
     "latency",

@@ -15,6 +15,7 @@ ROOT = Path(__file__).parent.parent
 SHELL_PAGES = ["README.md", "docs/api.md", "docs/command-line.md"]
 PYTHON_PAGES = ["README.md", "docs/python.md", "docs/filterpy.md"]
 EXPECTED = {
+    "manoeuvring_aircraft.py": ["Best: both modes", "Wrote"],
     "plane_tracking.py": ["Errors inside the band", "Wrote"],
     "rest_client.py": ["replayed 2", "duplicate", "HTTP 422", "forecast"],
     "websocket_client.py": ["+/-"],

@@ -76,6 +76,8 @@ class Playback:
         """The rows and the carry for the block before, from the carry of the block after, if any."""
         log, system = self.block.log, self.eras[0].system
         refuse_continuous(system, "Smoothing")
+        if system.modes:
+            system.refuse_bank("Smoothing")
         n, state, brief = len(system.states), self.block.state.copy(), system.brief_width
         marks, trace = np.empty((log.length + 1, len(state))), np.zeros((log.length, 1 + 2 * n * (n + 1)))
         marks[0], heads = state, np.empty((log.length, brief))

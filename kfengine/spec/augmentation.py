@@ -9,7 +9,7 @@ from kfengine.limits import Limits
 from kfengine.spec.dynamics import Dynamics, check_limit, read_dynamics
 from kfengine.spec.fields import suggest
 from kfengine.spec.matrices import Entries, read_covariance, read_matrix, read_std
-from kfengine.spec.schema import Discrete, SensorSpec, Spec
+from kfengine.spec.schema import Discrete, Multiple, SensorSpec, Spec
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def state_index(name: str, states: list[str], field: str) -> int:
 def _added_states(spec: Spec, own: list[str], limits: Limits) -> tuple[list[_Shaping], dict[str, Sensor]]:
     """The disturbances and biases, and the sensors, which say where their biases are."""
     added, sensors = [], {}
-    disturbances = [] if isinstance(spec.model, Discrete) else spec.model.disturbances or []
+    disturbances = [] if isinstance(spec.model, Discrete | Multiple) else spec.model.disturbances or []
     check_limit(len(own) + len(disturbances), limits.states, "states", "model.disturbances")
     for i, item in enumerate(disturbances):
         field = f"model.disturbances.{i}"
@@ -159,6 +159,7 @@ def _check_continuous(spec: SensorSpec, field: str, step: float | None) -> None:
 
 
 def augment(spec: Spec, limits: Limits) -> Augmented:
+    assert not isinstance(spec.model, Multiple)
     dynamics = read_dynamics(spec.model, limits)
     step = spec.model.step if isinstance(spec.model, Discrete) else None
     added, sensors = _added_states(spec, dynamics.states, limits)

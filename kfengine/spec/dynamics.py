@@ -16,7 +16,7 @@ from kfengine.spec.schema import (
     Kinematic,
     LinearPreset,
     Markov,
-    ModelSpec,
+    Mode,
     Nonlinear,
     Oscillator,
 )
@@ -49,7 +49,7 @@ def check_limit(count: int, limit: int, what: str, field: str) -> None:
         raise InvalidError(f"{field} makes {count} {what}, past the limit of {limit}. Use fewer.", field)
 
 
-def read_dynamics(model: ModelSpec, limits: Limits) -> Dynamics:
+def read_dynamics(model: Mode | Discrete, limits: Limits) -> Dynamics:
     if isinstance(model, Nonlinear):
         return _nonlinear(model, limits)
     if isinstance(model, CoordinatedTurn):

@@ -9,6 +9,7 @@ from kfengine.kernels.common.cursor import head_length
 from kfengine.kernels.common.layout import HOLDS
 from kfengine.kernels.jit import Floats
 from kfengine.kernels.linear.state import upper_factor
+from kfengine.kernels.multiple.bank import JOINT, block_starts, stationary
 from kfengine.spec.matrices import read_covariance
 from kfengine.spec.system import System
 
@@ -50,8 +51,38 @@ def prior(system: System, mean: Any, covariance: Any, prefix: str) -> Floats:
         P[:own, :own] = system.stationary
     else:
         belief.head[0], belief.D[:own, :own] = own, np.eye(own)
+    if system.modes:
+        return _prior_of_modes(system, None if mean is None else belief.x, P)
+    _factor(P, belief.U)
+    return state
+
+
+def _factor(P: Floats, U: Floats) -> None:
     n = len(P)
-    upper_factor(P, belief.U, np.zeros((n, n)), np.zeros(n), np.zeros(n), np.zeros(n, np.int64))
+    upper_factor(P, U, np.zeros((n, n)), np.zeros(n), np.zeros(n), np.zeros(n, np.int64))
+
+
+def _prior_of_modes(system: System, x: Floats | None, P: Floats) -> Floats:
+    """Each mode starts from its part of any united prior, and the bank from their mixture."""
+    state, count, n = blank(system), len(system.modes), len(system.states)
+    bank, shares = parts(system, state), stationary(system.durations)
+    figures, memory = np.split(bank.head[1 + n + system.inputs :], [count])
+    figures[:], memory[JOINT : JOINT + count**2] = shares, np.diag(shares).ravel()
+    means, spread, unknown = np.zeros((count, n)), np.zeros((n, n)), np.zeros(n, bool)
+    starts = block_starts([len(places) for places in system.places])
+    for i, (mode, places) in enumerate(zip(system.modes, system.places, strict=True)):
+        own = places[: mode.own_states]
+        belief = parts(mode, prior(mode, None if x is None else x[own], P[np.ix_(own, own)].tolist(), ""))
+        branches = np.zeros((count, len(places) + 1, len(places)))
+        branches[i] = np.vstack([belief.x, belief.U])
+        memory[starts[i] : starts[i + 1]] = np.concatenate([belief.head[:1], belief.D, branches], axis=None)
+        means[i, places] = belief.x
+        spread[np.ix_(places, places)] += shares[i] * belief.U.T @ belief.U
+        unknown[places] |= belief.D.any(axis=1)
+    bank.x[:] = means[0] + shares @ (means - means[0])
+    bank.head[0], bank.D[:, : unknown.sum()] = unknown.sum(), np.eye(n)[:, unknown]
+    with np.errstate(all="ignore"):
+        _factor(spread + (means - bank.x).T * shares @ (means - bank.x), bank.U)
     return state
 
 

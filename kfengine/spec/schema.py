@@ -1,10 +1,11 @@
 """The spec and the events, as documents. Sizes and names are checked when the system is built."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
-from kfengine.errors import InvalidError
+from kfengine.errors import InvalidError, UnsupportedError
 from kfengine.spec.fields import (
     Covariance,
     Duration,
@@ -140,9 +141,29 @@ class CoordinatedTurn(Preset):
 
 
 LinearPreset = Kinematic | Markov | DampedVelocity | Oscillator
-ModelSpec = Annotated[
-    Continuous | Discrete | Nonlinear | LinearPreset | CoordinatedTurn, Field(discriminator="type")
-]
+Mode = Continuous | Nonlinear | LinearPreset | CoordinatedTurn
+
+
+class Multiple(AnyModel):
+    """Interacting modes. Each is left at the rate 1 / `mean_duration`, evenly towards the others."""
+
+    type: Literal["multiple"]
+    modes: dict[Name, Annotated[Mode, Field(discriminator="type")]]
+    mean_duration: dict[Name, Duration] = Field(description="For each mode, in seconds.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _plain_modes(cls, data: Any) -> Any:
+        modes = data.get("modes") if isinstance(data, Mapping) else None
+        for name, mode in modes.items() if isinstance(modes, Mapping) else ():
+            if isinstance(mode, Mapping) and mode.get("type") in ("discrete", "multiple", "auto"):
+                field = f"model.modes.{str(name)[:128]}.type"
+                detail = f"{field} cannot be {mode['type']}, since a mode is one model in continuous time."
+                raise UnsupportedError(f"{detail} Use a preset, continuous or nonlinear.", field)
+        return data
+
+
+ModelSpec = Annotated[Mode | Discrete | Multiple, Field(discriminator="type")]
 
 
 class Bias(Strict):

@@ -26,9 +26,16 @@ class Setup(NamedTuple):
         """With those of a later setup's sensors that it lacks. Sensors are only ever added, at the end."""
         return self._replace(sensors=self.sensors + sensors[len(self.sensors) :])
 
+    def _in_order(self, model: dict[str, Any]) -> dict[str, Any]:
+        """An event's keys are sorted, but the order of the modes decides that of the states."""
+        if "modes" not in model:
+            return model
+        kept = {name: None for name in orjson.loads(self.model).get("modes", ()) if name in model["modes"]}
+        return model | {"modes": kept | model["modes"]}
+
     def changed(self, event: str) -> "Setup":
         """After a model event with those keys."""
         keys = orjson.loads(event)
-        model = orjson.dumps(keys["model"]) if "model" in keys else self.model
+        model = orjson.dumps(self._in_order(keys["model"])) if "model" in keys else self.model
         sensors = {name: orjson.dumps(sensor) for name, sensor in keys.get("sensors", {}).items()}
         return Setup(model, tuple((dict(self.sensors) | sensors).items()), self.method)

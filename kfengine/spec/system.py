@@ -18,11 +18,13 @@ from kfengine.kernels import families
 from kfengine.kernels.common import layout
 from kfengine.kernels.common.cursor import Cursor, brief_length, open_cursor
 from kfengine.kernels.jit import Floats
+from kfengine.kernels.multiple.bank import open_bank
 from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.spec.augmentation import Sensor, augment
 from kfengine.spec.matrices import check_covariance
+from kfengine.spec.modes import Packed, pack_modes
 from kfengine.spec.packing import Source, evaluate_tape, pack
-from kfengine.spec.schema import Spec
+from kfengine.spec.schema import Multiple, Spec
 from kfengine.spec.setup import Setup
 
 _CACHE_BYTES = 64 * 2**20
@@ -57,6 +59,7 @@ class System:
     needs_time: str | None
     setup: Setup
     figures: Figures = Figures()
+    modes: tuple["System", ...] = ()
     # Tells it from every other system in this process.
     number: int = dataclasses.field(default_factory=_numbers.__next__, init=False)
     _idle: list[Cursor] = dataclasses.field(default_factory=list, init=False, repr=False)
@@ -98,7 +101,26 @@ class System:
             needed.append(families.EXPRESSIONS)
         if self.integrates and self.step is None:
             needed.append(families.INTEGRATED)
-        return needed
+        if self.modes:
+            needed += [families.MULTIPLE, *(family for mode in self.modes for family in mode.families)]
+        return list(dict.fromkeys(needed))
+
+    @cached_property
+    def places(self) -> list[list[int]]:
+        """Where each mode's states are among the united ones."""
+        return [[self.states.index(state) for state in mode.states] for mode in self.modes]
+
+    @cached_property
+    def durations(self) -> list[float]:
+        """Each mode's mean, in seconds."""
+        model = self.spec.model
+        return [model.mean_duration[name] for name in model.modes] if isinstance(model, Multiple) else []
+
+    def _open_cursor(self) -> Cursor:
+        if not self.modes:
+            return open_cursor(self.model, self.number)
+        modes = [mode.model for mode in self.modes]
+        return open_bank(self.model, self.number, modes, self.places, self.durations)
 
     def borrow_cursor(self, zero: int, work: int, origin: Point | None = None) -> Cursor:
         """One that no other thread is using. Giving it back spares the next borrower a new one."""
@@ -106,7 +128,7 @@ class System:
             cursor = self._idle.pop()
         except IndexError:
             families.require(self.families)
-            cursor = open_cursor(self.model, self.number)
+            cursor = self._open_cursor()
         cursor.origin = zero
         cursor.work = work
         cursor.latitude = math.nan if origin is None else origin.latitude
@@ -134,6 +156,8 @@ class System:
         """About how long an event takes. Infinite where that depends on the gap."""
         if self.integrates:
             return np.inf
+        if self.modes:
+            return len(self.modes) * sum(mode.event_seconds for mode in self.modes)
         size = self.model.matrices.shape[1]
         tape = len(self.model.code) * (10 + 20 * size * self.nonlinear)
         return float(1e-6 + 1e-9 * (3 * size**3 + tape))
@@ -142,6 +166,7 @@ class System:
     def nbytes(self) -> int:
         """About how much memory it holds, with its spec and a cursor."""
         scratch = int(self.model.matrices[0].nbytes) * (110 if self.integrates else 35)
+        scratch += sum(mode.nbytes for mode in self.modes) + 24 * int(self.model.sizes[layout.MEMORY])
         return 8192 + 2 * sum(array.nbytes for array in self.model) + 4 * self.model.matrices.nbytes + scratch
 
     def dynamics_at(self, t: float) -> tuple[Floats, Floats, Floats]:
@@ -189,7 +214,17 @@ class System:
 @np.errstate(all="ignore")
 def build_system(spec: Spec, limits: Limits = DEFAULT_LIMITS, setup: Setup | None = None) -> System:
     """Check a spec's sizes and names, and precompute its step."""
+    setup = setup or Setup.of(spec.to_json())
+    if isinstance(spec.model, Multiple):
+        bank, modes = pack_modes(spec, spec.model, limits)
+        figures, systems = Figures("modes", tuple(spec.model.modes)), (_system(mode, setup) for mode in modes)
+        return dataclasses.replace(_system(bank, setup), figures=figures, modes=tuple(systems))
     whole = augment(spec, limits)
+    return _system(Packed(spec, whole, *pack(spec, whole, limits)), setup)
+
+
+def _system(packed: Packed, setup: Setup) -> System:
+    spec, whole, model, sources, needs_time = packed
     own = whole.dynamics
     shape = tuple(whole.states), len(own.states), own.B.numbers.shape[1], whole.step
     return System(
@@ -198,8 +233,10 @@ def build_system(spec: Spec, limits: Limits = DEFAULT_LIMITS, setup: Setup | Non
         whole.sensors,
         own.stationary,
         whole.added_variances,
-        *pack(spec, whole, limits),
-        setup or Setup.of(spec.to_json()),
+        model,
+        sources,
+        needs_time,
+        setup,
     )
 
 
@@ -224,6 +261,7 @@ def _shape(system: System) -> dict[str, Any]:
         "step": system.step,
         "kind": system.spec.model.type if system.bank else "a single model",
         "modes or tuned axes": list(system.figures.names),
+        "states in each mode": [list(mode.states) for mode in system.modes],
         "joint axes": [row[1 : 1 + row[0]] for row in system.model.groups.tolist()],
     }
 

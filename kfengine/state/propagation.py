@@ -8,6 +8,7 @@ from kfengine.kernels.common import layout
 from kfengine.kernels.common.events import ADVANCE, EVENT
 from kfengine.kernels.jit import Floats
 from kfengine.kernels.linear.run import run
+from kfengine.kernels.multiple.bank import MODE_BLAME
 from kfengine.spec.prior import blank, parts
 from kfengine.spec.system import System
 
@@ -17,6 +18,8 @@ _NO_NUMBERS = np.empty(1)
 
 def failure(status: int, system: System, now: int | None, time: int, zero: int) -> Error:
     """The error for a kernel's status on the way from `now`, if any, to `time`. t counts from `zero`."""
+    if status >= MODE_BLAME:
+        return failure(status % MODE_BLAME, system.modes[status // MODE_BLAME - 1], now, time, zero)
     start, end = ((time if now is None else now) - zero) / 1e9, (time - zero) / 1e9
     blamed, status = divmod(status, layout.BLAME)
     if status == layout.TOO_COSTLY:

@@ -17,7 +17,7 @@ from kfengine.kernels.common.layout import (
     WIDEST,
     Model,
 )
-from kfengine.kernels.jit import Indices, Matrix, Stack, Table, Vector
+from kfengine.kernels.jit import Bytes, Indices, Matrix, Stack, Table, Vector
 from kfengine.kernels.structs import Fixed, Struct
 
 # The integrator's twelve slopes, then its trial, the two estimates of its error, its starting point, and the
@@ -84,6 +84,8 @@ class Cursor(Struct):
     before: Vector
     unreported: Vector
     output: Vector
+    # Room for the structs of a bank of modes.
+    annex: Bytes
 
     # Working space. `scratch` spans all the rest.
     scratch: Vector
@@ -150,14 +152,14 @@ def _working_space(model: Model) -> dict[str, tuple[int, ...]]:
     }
 
 
-def open_cursor(model: Model, system: int) -> Cursor:
+def open_cursor(model: Model, system: int, annex: int = 0) -> Cursor:
     n, p, holds, figures, memory = model.sizes[[STATES, INPUTS, HOLDS, FIGURES, MEMORY]].tolist()
     w, head = padded(n), head_length(model)
     length = padded(head) + 2 * n * w
     shapes = {name: array.shape for name, array in model._asdict().items()}
     shapes |= {"state": (length,), "before": (length,), "trace": (1 + 2 * n * (n + 1),)}
     brief = brief_length(model)
-    shapes |= {"unreported": (brief,), "output": (brief + n * (n + 2),)}
+    shapes |= {"unreported": (brief,), "output": (brief + n * (n + 2),), "annex": (annex,)}
     c = Cursor.allocate(shapes | _working_space(model), alignment=8 * LANES)
     for name, array in model._asdict().items():
         getattr(c, name)[...] = array

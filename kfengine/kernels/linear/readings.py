@@ -109,8 +109,8 @@ def _as_components(c: Cursor, sensor: int, kind: int) -> None:
     reading[2] = reading[3] = std
 
 
-@kernel
-def prepare(c: Cursor, sensor: int, kind: int, data: Floats, row: Floats) -> int:
+@exported
+def prepare(c: Cursor, sensor: int, kind: int, data: Vector, row: Vector) -> int:
     """Leave the reading in `c.reading`, and return its kind. One wholly out of range is an outlier."""
     if not keep_in_range(c, sensor, kind, data):
         row[OUTCOME] = OUTLIER

@@ -5,11 +5,11 @@ import { isDate, known, readingOf, seconds } from "./readings.js";
 import { clockTicks, numberTicks } from "./ticks.js";
 
 // Lengths are in CSS pixels.
-const HEIGHT = 150;
-const [TOP, BOTTOM] = [12, HEIGHT - 24];
-const [LEFT_MARGIN, RIGHT_MARGIN] = [58, 25];
+export const HEIGHT = 150;
+export const [TOP, BOTTOM] = [12, HEIGHT - 24];
+export const [LEFT_MARGIN, RIGHT_MARGIN] = [58, 25];
 const LABEL_GAP = 5;
-const TIME_LABEL_WIDTH = 90;
+export const TIME_LABEL_WIDTH = 90;
 const VALUE_LABEL_HEIGHT = 22;
 const OUTLIER_RADIUS = 4;
 const SHORTEST_DRAG = 4;
@@ -35,7 +35,7 @@ function pointOf(item, state, { spec, states }, sensors, smoothed) {
   };
 }
 
-function timeRange(points) {
+export function timeRange(points) {
   if (!points.length) return [0, 1];
   const [first, last] = [points[0].time, points.at(-1).time];
   return first < last ? [first, last] : [first - 1, last + 1];
@@ -71,7 +71,7 @@ function stretches(points, name) {
 }
 
 // The rectangle between the axes: where a time and a value fall in it, and what time a pixel stands for.
-function frameOf(left, right, [start, end], [low, high]) {
+export function frameOf(left, right, [start, end], [low, high]) {
   return {
     left,
     right,
@@ -82,7 +82,7 @@ function frameOf(left, right, [start, end], [low, high]) {
   };
 }
 
-function drawAxes(pen, { left, right, x, y }, timeTicks, valueTicks) {
+export function drawAxes(pen, { left, right, x, y }, timeTicks, valueTicks) {
   pen.fillStyle = colour("line");
   for (const { value } of timeTicks) pen.fillRect(Math.round(x(value)), TOP, 1, BOTTOM - TOP);
   for (const { value } of valueTicks) pen.fillRect(left, Math.round(y(value)), right - left, 1);

@@ -22,8 +22,9 @@ export const known = (item, state, states) => (item && !item.undetermined?.inclu
 export function positionAxes({ spec, states }) {
   const geodetic = Object.values(spec.sensors).find((sensor) => sensor.geodetic)?.geodetic;
   const named = [["east", "north"], ["x", "y"], ["px", "py"]].find((pair) => pair.every((name) => states.includes(name)));
-  const moving = !["random_walk", "gauss_markov", "oscillator"].includes(spec.model.type) && spec.model.axes?.length >= 2;
-  return (geodetic ?? named ?? (moving ? spec.model.axes : null))?.slice(0, 2).map((name) => states.indexOf(name));
+  const moves = (model) => !["random_walk", "gauss_markov", "oscillator"].includes(model.type) && model.axes?.length >= 2;
+  const moving = Object.values(spec.model.modes ?? [spec.model]).find(moves);
+  return (geodetic ?? named ?? moving?.axes)?.slice(0, 2).map((name) => states.indexOf(name));
 }
 
 const SECONDS = { s: 1, ms: 1e-3, us: 1e-6, ns: 1e-9 };

@@ -4,6 +4,7 @@ import { json, request, sessionPath } from "./api.js";
 import { Chart } from "./chart.js";
 import { $, element, pretty, say, short } from "./dom.js";
 import { Feed } from "./feed.js";
+import { ModesChart } from "./modes.js";
 import { isDate, measuredStates, positionAxes, seconds } from "./readings.js";
 import { drawTrack } from "./track.js";
 
@@ -47,6 +48,11 @@ export class View {
   constructor(session) {
     Object.assign(this, { session, path: sessionPath(session.id), sensors: measuredStates(session), axes: positionAxes(session) });
     this.charts = session.states.map((_, state) => new Chart(session, state, this.sensors));
+    const hasModes = Boolean(session.spec.model.modes);
+    if (hasModes) this.charts.unshift(new ModesChart(session));
+    // A model with modes can be neither smoothed nor fitted.
+    $("#smooth").checked &&= !hasModes;
+    $("#smooth").parentElement.hidden = $(".legend .smoothed").hidden = $("#fit").hidden = hasModes;
     $("#charts").replaceChildren(...this.charts.map((chart) => chart.card));
     // Only the charts in sight are drawn.
     this.sight = new IntersectionObserver((entries) => {

@@ -5,6 +5,7 @@ import time
 from contextlib import contextmanager
 
 import pytest
+from modes import THREE, readings
 from playwright.sync_api import expect, sync_playwright
 from serving import WALK, Server, client, named, program, session
 
@@ -186,3 +187,16 @@ def test_axes_are_marked_at_round_values(server):
         assert labels("clockTicks", noon - 1, noon + 40, 3) == ["12:00:00", "12:00:15", "12:00:30"]
         assert labels("clockTicks", noon, noon + 0.9, 2) == ["12:00:00.000", "12:00:00.500"]
         assert labels("clockTicks", noon, noon + 2 * 86400, 2) == ["1/16/2024", "1/17/2024"]
+
+
+def test_the_probabilities_of_modes_are_shown(server):
+    events = [{"time": time, "value": value.tolist()} for time, value in zip(*readings(200), strict=True)]
+    with session(server, THREE) as remote, opened(server, f"#{remote.path.rpartition('/')[2]}") as page:
+        modes = remote.send(events)[-1]["modes"]
+        shown = [f"{name} {share:.0%}" for name, share in modes.items()]
+        expect(page.locator("#modes .mode")).to_have_text(shown)
+        drawn(page, "#modes canvas", "estimate")
+        drawn(page, "#modes canvas", "smoothed")
+        drawn(page, "#track canvas", "estimate")
+        expect(page.get_by_label("Smoothed")).to_be_hidden()
+        expect(page.get_by_role("button", name="Fit noise")).to_be_hidden()

@@ -1,0 +1,70 @@
+"""The modes' probabilities: carried through time by the Markov chain, and weighed by each reading."""
+
+import math
+
+from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.layout import LOG_LIKELIHOOD
+from kfengine.kernels.jit import Floats, inlined, kernel
+from kfengine.kernels.multiple.bank import JOINT, Bank, mode_cursor
+
+# No mode's probability, and no chance of staying in one, falls below these. Their product is still a double.
+_LEAST, _LEAST_STAYING = 1e-200, 1e-100
+
+
+@inlined
+def heaviest(weights: Floats) -> int:
+    best = 0
+    for i in range(len(weights)):
+        best = i if weights[i] > weights[best] else best
+    return best
+
+
+@kernel
+def _find_transition(b: Bank, seconds: float) -> None:
+    count, transition, projectors = b.count, b.transition, b.projectors
+    for i in range(count):
+        for j in range(count):
+            transition[i, j] = 1.0 if i == j else 0.0
+    for k in range(count - 1):
+        change = math.expm1(b.decays[k] * seconds)
+        for i in range(count):
+            for j in range(count):
+                transition[i, j] += change * projectors[k, i, j]
+    for i in range(count):
+        for j in range(count):
+            transition[i, j] = max(transition[i, j], _LEAST_STAYING if i == j else 0.0)
+
+
+@kernel
+def advance_chain(b: Bank, memory: Floats, seconds: float) -> None:
+    """Set `joint` to the stored one, so many seconds on, and `predicted` to each mode's probability then."""
+    count, joint, transition, predicted, total = b.count, b.joint, b.transition, b.predicted, 0.0
+    _find_transition(b, seconds)
+    for j in range(count):
+        predicted[j] = 0.0
+        for i in range(count):
+            chance = 0.0
+            for k in range(count):
+                chance += memory[JOINT + i * count + k] * transition[k, j]
+            joint[i, j] = chance
+            predicted[j] += chance
+        total += predicted[j]
+    for j in range(count):
+        predicted[j] /= total
+
+
+@kernel
+def weigh(c: Cursor, b: Bank) -> float:
+    """Set `probabilities` by Bayes' rule, and return the mixture's log-likelihood.
+
+    That is NaN if some mode could not predict the reading. The reading then favours none.
+    """
+    probabilities, predicted, largest, total = b.probabilities, b.predicted, -math.inf, 0.0
+    for j in range(b.count):
+        largest = max(largest, mode_cursor(c, b, j).unreported[LOG_LIKELIHOOD])
+    for j in range(b.count):
+        probabilities[j] = predicted[j] * math.exp(mode_cursor(c, b, j).unreported[LOG_LIKELIHOOD] - largest)
+        total += probabilities[j]
+    for j in range(b.count):
+        probabilities[j] = max(probabilities[j] / total if total > 0.0 else predicted[j], _LEAST)
+    return largest + math.log(total)
