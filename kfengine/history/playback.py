@@ -1,16 +1,21 @@
 """Running a block's events again: forwards for what the filter said, and backwards to smooth it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from kfengine.angles import wrapped
 from kfengine.errors import NumericalError, UnsupportedError
-from kfengine.kernels.common.layout import BOUNDED, OK
+from kfengine.geodesy import Point
+from kfengine.history import two_way
+from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.layout import BOUNDED, OK, TUNED
 from kfengine.kernels.jit import Floats
 from kfengine.kernels.linear.bounds import cut_to_bounds
 from kfengine.kernels.linear.run import run
 from kfengine.kernels.smoothing.smooth import smooth
+from kfengine.kernels.tuned.run import run_backwards, turn_round
 from kfengine.limits import NO_LIMITS
 from kfengine.spec.prior import parts
 from kfengine.spec.setup import Setup
@@ -74,8 +79,25 @@ class Playback:
 
     def smoothed(self, carry: Floats | None, with_rows: bool) -> tuple[Floats, Floats]:
         """The rows and the carry for the block before, from the carry of the block after, if any."""
-        log, system = self.block.log, self.eras[0].system
+        system = self.eras[0].system
         refuse_continuous(system, "Smoothing")
+        n, brief = len(system.states), system.brief_width
+        out, carry = (self._both_ways if system.bank == TUNED else self._backward_pass)(carry, with_rows)
+        if not np.isfinite(out[:, brief:]).all():
+            raise _overflow()
+        for era, start, end in spans(self.eras, 0, len(out)):
+            if (turns := era.system.model.turns[-1, :n]).any():
+                states = out[start:end, brief : brief + n]
+                states[:] = wrapped(states, turns)
+            if era.system.model.roles[BOUNDED]:
+                cursor = era.system.borrow_cursor(0, 0)
+                for output in out[start:end]:
+                    cut_to_bounds(cursor, output)
+                era.system.give_back(cursor)
+        return out, carry
+
+    def _backward_pass(self, carry: Floats | None, with_rows: bool) -> tuple[Floats, Floats]:
+        log, system = self.block.log, self.eras[0].system
         n, state, brief = len(system.states), self.block.state.copy(), system.brief_width
         marks, trace = np.empty((log.length + 1, len(state))), np.zeros((log.length, 1 + 2 * n * (n + 1)))
         marks[0], heads = state, np.empty((log.length, brief))
@@ -86,24 +108,62 @@ class Playback:
             state = carry.copy()
         out = np.empty((log.length if with_rows else 0, system.output_width))
         out[:, :brief] = heads[: len(out)]
-        cursor = system.borrow_cursor(0, 0)
-        # Angles and bounds depend on the era, so they are seen to afterwards.
-        cursor.turns[:] = 0
-        cursor.roles[BOUNDED] = False
-        smooth(cursor, state, marks, trace, out, np.zeros((2 * n, 5 * n + 2)), np.zeros(n))
-        cursor.turns[:], cursor.roles[:] = system.model.turns, system.model.roles
-        system.give_back(cursor)
-        if not (np.isfinite(state).all() and np.isfinite(out[:, brief:]).all()):
-            raise NumericalError(
-                "The smoothed estimate would overflow. Give the model some process noise.", "smooth"
-            )
-        for era, start, end in spans(self.eras, 0, log.length):
-            if (turns := era.system.model.turns[-1]).any():
-                states = out[start:end, brief : brief + n]
-                states[:] = wrapped(states, turns)
-            if era.system.model.roles[BOUNDED]:
-                cursor = era.system.borrow_cursor(0, 0)
-                for output in out[start:end]:
-                    cut_to_bounds(cursor, output)
-                era.system.give_back(cursor)
+        with _uncut(system, 0, None) as cursor:
+            smooth(cursor, state, marks, trace, out, np.zeros((2 * n, 5 * n + 2)), np.zeros(n))
+        if not np.isfinite(state).all():
+            raise _overflow()
         return out, state
+
+    def _both_ways(self, carry: Floats | None, with_rows: bool) -> tuple[Floats, Floats]:
+        """The carry is the state of the filter that runs backwards."""
+        block, log, state = self.block, self.block.log, self.block.state.copy()
+        forwards, before, after = np.empty((3, log.length, self.eras[0].system.output_width))
+        eras = list(spans(self.eras, 0, log.length))
+        # The time before each event. Only the first event of all has none.
+        earlier = [log.time(0) if block.before is None else block.before, *log.events["time"].tolist()]
+        for era, start, end in eras if with_rows or carry is None else ():
+            with _uncut(era.system, block.start.time or 0, block.origin) as cursor:
+                some = slice(start, end)
+                run(
+                    cursor,
+                    state,
+                    log.events[some],
+                    log.pool,
+                    earlier[start],
+                    forwards[some],
+                    NO_ROWS,
+                    NO_ROWS,
+                )
+        if carry is None:
+            with _uncut(self.eras[-1].system, 0, None) as cursor:
+                turn_round(cursor, state)
+        else:
+            state = carry.copy()
+        for era, start, end in reversed(eras):
+            some = slice(start, end)
+            with _uncut(era.system, 0, block.origin) as cursor:
+                run_backwards(
+                    cursor, state, log.events[some], log.pool, earlier[start], before[some], after[some]
+                )
+            if with_rows:
+                two_way.join(
+                    era.system, forwards[some], before[some], after[some], log.events["sensor"][some]
+                )
+        return forwards if with_rows else forwards[:0], state
+
+
+@contextmanager
+def _uncut(system: System, zero: int, origin: Point | None) -> Iterator[Cursor]:
+    """A cursor whose reports ignore angles and bounds, which are seen to once the smoothing is done."""
+    cursor = system.borrow_cursor(zero, 0, origin)
+    cursor.turns[-1] = 0
+    cursor.roles[BOUNDED] = False
+    yield cursor
+    cursor.turns[:], cursor.roles[:] = system.model.turns, system.model.roles
+    system.give_back(cursor)
+
+
+def _overflow() -> NumericalError:
+    return NumericalError(
+        "The smoothed estimate would overflow. Give the model some process noise.", "smooth"
+    )

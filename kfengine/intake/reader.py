@@ -22,6 +22,7 @@ from kfengine.kernels.common.events import (
     WITH_MATRIX,
     WITH_STD,
 )
+from kfengine.kernels.common.layout import TUNED
 from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.spec.augmentation import read_sensor_matrix
 from kfengine.spec.blueprint import Blueprint
@@ -118,6 +119,8 @@ def _measurement(blueprint: Blueprint, event: MeasurementEvent, stamp: int) -> E
     if event.matrix is not None:
         if sensor.geodetic:
             raise UnsupportedError("A geodetic sensor takes no matrix with a reading. Remove it.", "matrix")
+        if system.bank == TUNED:
+            raise UnsupportedError("An auto model takes no matrix with a reading. Remove it.", "matrix")
         kind |= WITH_MATRIX
         H = read_sensor_matrix(event.matrix, "matrix", sensor, system.own_states, len(system.states))
         numbers += H.numbers.ravel().tolist()

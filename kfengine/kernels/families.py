@@ -269,9 +269,9 @@ def registered() -> list[Family]:
     return list(_families.values())
 
 
-LINEAR, INTAKE, EXPRESSIONS, INTEGRATED, SMOOTHING = ALL = [
+LINEAR, INTAKE, EXPRESSIONS, INTEGRATED, SMOOTHING, TUNED = ALL = [
     family_of(f"{__package__}.{name}.")
-    for name in ("linear", "intake", "expressions", "integrated", "smoothing")
+    for name in ("linear", "intake", "expressions", "integrated", "smoothing", "tuned")
 ]
 # Every filter needs these, and any family may call what they export.
 BASIC = [LINEAR, INTAKE]

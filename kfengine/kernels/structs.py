@@ -11,6 +11,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self, get_args
 
 import numpy as np
 
+from kfengine.kernels.common.members import MEMBERS, Each
 from kfengine.kernels.jit import Array
 
 WORD = 8
@@ -43,7 +44,7 @@ def _array(field: Field) -> property:
 
 
 class Struct(bytearray):
-    """Subclasses annotate their fields, as `int`, `float`, `Fixed` or an exact array type."""
+    """Subclasses annotate their fields, as `int`, `float`, `Fixed`, `Each` or an exact array type."""
 
     __slots__ = ()
     fields: ClassVar[dict[str, Field]]
@@ -55,6 +56,10 @@ class Struct(bytearray):
             kind = get_args(annotation)[-1] if get_args(annotation) else annotation
             is_array = isinstance(kind, Array)
             field = cls.fields[name] = Field(kind, cls.header, is_array or annotation == Fixed)
+            if kind is Each:
+                # Only kernels read these.
+                cls.header += WORD * MEMBERS
+                continue
             setattr(cls, name, _array(field) if is_array else _number(field))
             cls.header += WORD * (1 + kind.dimensions if is_array else 1)
 

@@ -9,7 +9,7 @@ from kfengine.limits import Limits
 from kfengine.spec.dynamics import Dynamics, check_limit, read_dynamics
 from kfengine.spec.fields import suggest
 from kfengine.spec.matrices import Entries, read_covariance, read_matrix, read_std
-from kfengine.spec.schema import Discrete, SensorSpec, Spec
+from kfengine.spec.schema import ContinuousTime, Discrete, SensorSpec, Spec
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def state_index(name: str, states: list[str], field: str) -> int:
 def _added_states(spec: Spec, own: list[str], limits: Limits) -> tuple[list[_Shaping], dict[str, Sensor]]:
     """The disturbances and biases, and the sensors, which say where their biases are."""
     added, sensors = [], {}
-    disturbances = [] if isinstance(spec.model, Discrete) else spec.model.disturbances or []
+    disturbances = (spec.model.disturbances or []) if isinstance(spec.model, ContinuousTime) else []
     check_limit(len(own) + len(disturbances), limits.states, "states", "model.disturbances")
     for i, item in enumerate(disturbances):
         field = f"model.disturbances.{i}"
@@ -123,6 +123,9 @@ def _sensor_matrices(spec: SensorSpec, sensor: Sensor, states: list[str], own: i
     if spec.std is not None:
         return [H, read_std(spec.std, f"{field}.std", sensor.size)]
     key = "noise_density" if sensor.continuous else "covariance"
+    if getattr(spec, key) is None:
+        # An auto model learns it.
+        return [H, Entries(field, np.zeros((sensor.size, sensor.size)))]
     return [H, read_covariance(getattr(spec, key), f"{field}.{key}", sensor.size, definite=True)]
 
 

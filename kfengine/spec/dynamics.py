@@ -10,6 +10,7 @@ from kfengine.kernels.jit import Floats
 from kfengine.limits import Limits
 from kfengine.spec.matrices import Entries, read_covariance, read_matrix, read_std
 from kfengine.spec.schema import (
+    Auto,
     Continuous,
     CoordinatedTurn,
     Discrete,
@@ -52,6 +53,10 @@ def check_limit(count: int, limit: int, what: str, field: str) -> None:
 def read_dynamics(model: ModelSpec, limits: Limits) -> Dynamics:
     if isinstance(model, Nonlinear):
         return _nonlinear(model, limits)
+    if isinstance(model, Auto):
+        # It has these states, and learns the rest.
+        plain = {"type": "constant_velocity", "axes": model.axes, "noise_density": 0}
+        return _preset(Kinematic.model_validate(plain), limits)
     if isinstance(model, CoordinatedTurn):
         return _turn(model, limits)
     return _general(model, limits) if isinstance(model, Continuous | Discrete) else _preset(model, limits)

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kfengine.errors import InvalidError
+from kfengine.errors import InvalidError, UnsupportedError
 from kfengine.kernels.common.cursor import head_length
-from kfengine.kernels.common.layout import HOLDS
+from kfengine.kernels.common.layout import HOLDS, TUNED
 from kfengine.kernels.jit import Floats
 from kfengine.kernels.linear.state import upper_factor
 from kfengine.spec.matrices import read_covariance
@@ -57,6 +57,8 @@ def prior(system: System, mean: Any, covariance: Any, prefix: str) -> Floats:
 
 def check_start(system: System, timed: bool, informed: bool, field: str = "initial") -> None:
     """Refuse a system that cannot run from a start that lacks a time, or a prior."""
+    if system.bank == TUNED and informed:
+        raise UnsupportedError(f"{field} does not apply to an auto model. Leave it out.", field)
     if system.nonlinear and not informed:
         detail = "a nonlinear filter cannot start from nothing. Give a state and a covariance, however rough."
         raise InvalidError(f"{field} is required, since {detail}", field)

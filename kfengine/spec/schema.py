@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
+from pydantic import ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from kfengine.errors import InvalidError
 from kfengine.spec.fields import (
@@ -139,9 +139,17 @@ class CoordinatedTurn(Preset):
     turn_noise_density: Annotated[Number, Field(ge=0, le=1e300)]
 
 
+class Auto(AnyModel):
+    """Each axis has a level and a rate. The motion and the sensor's noise are learned from the readings."""
+
+    type: Literal["auto"]
+    axes: Names
+    joint: bool = Field(False, description="The axes share units and move together.")
+
+
 LinearPreset = Kinematic | Markov | DampedVelocity | Oscillator
 ModelSpec = Annotated[
-    Continuous | Discrete | Nonlinear | LinearPreset | CoordinatedTurn, Field(discriminator="type")
+    Continuous | Discrete | Nonlinear | LinearPreset | CoordinatedTurn | Auto, Field(discriminator="type")
 ]
 
 
@@ -187,7 +195,7 @@ class SensorSpec(Strict):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         _one_of(self, "observes", "matrix", "expressions", "geodetic", "velocity")
-        _one_of(self, "std", "covariance", "noise_density")
+        _one_of(self, "std", "covariance", "noise_density", required=False)
         if self.max_hold is not None and self.noise_density is None:
             raise InvalidError("applies only to a sensor with noise_density. Remove it", "max_hold")
         if self.geodetic is not None and len(self.geodetic) not in (2, 3):
@@ -206,7 +214,7 @@ class SensorSpec(Strict):
         for key in ("covariance", "noise_density", "bias", "angles"):
             if getattr(self, key) is not None:
                 raise InvalidError("does not apply to a velocity sensor. Give it only a std, in m/s", key)
-        if not isinstance(self.std, float):
+        if self.std is not None and not isinstance(self.std, float):
             raise InvalidError("takes one number for a velocity sensor, in m/s", "std")
 
     @property
@@ -237,8 +245,10 @@ class Origin(Strict):
 class Spec(Strict):
     """One document that defines a filter."""
 
+    model_config = ConfigDict(json_schema_extra={"required": ["model"]})
+
     model: ModelSpec
-    sensors: Sensors
+    sensors: Sensors = Field(description="Required, unless the model is auto.")
     initial: Initial | None = Field(None, description="Without it the start is diffuse.")
     time_unit: Literal["s", "ms", "us", "ns"] = Field("s", description="Unit of numeric timestamps.")
     rewind: int = Field(1000, ge=1, le=100_000, description="How many events a late one may go behind.")
@@ -249,6 +259,25 @@ class Spec(Strict):
     keep: Annotated[Number, Field(ge=0, le=9e9)] | None = Field(
         None, description="Seconds of history to keep behind the window. By default, all."
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _usual_sensor(cls, data: Any) -> Any:
+        model = data.get("model") if isinstance(data, dict) else None
+        if isinstance(model, dict) and model.get("type") == "auto" and data.get("sensors") is None:
+            return data | {"sensors": {"sensor": {"observes": model.get("axes")}}}
+        return data
+
+    @model_validator(mode="after")
+    def _noise_unless_learned(self) -> Self:
+        if isinstance(self.model, Auto):
+            if self.initial is not None:
+                raise InvalidError("does not apply to an auto model. Remove it", "initial")
+            return self
+        for name, sensor in self.sensors.items():
+            if sensor.std is None and sensor.covariance is None and sensor.noise_density is None:
+                raise InvalidError("needs one of std, covariance, noise_density", f"sensors.{name}")
+        return self
 
     @classmethod
     def parse(cls, data: Any) -> "Spec":

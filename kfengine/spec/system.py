@@ -19,10 +19,11 @@ from kfengine.kernels.common import layout
 from kfengine.kernels.common.cursor import Cursor, brief_length, open_cursor
 from kfengine.kernels.jit import Floats
 from kfengine.limits import DEFAULT_LIMITS, Limits
+from kfengine.spec import tuning
 from kfengine.spec.augmentation import Sensor, augment
 from kfengine.spec.matrices import check_covariance
 from kfengine.spec.packing import Source, evaluate_tape, pack
-from kfengine.spec.schema import Spec
+from kfengine.spec.schema import Auto, Spec
 from kfengine.spec.setup import Setup
 
 _CACHE_BYTES = 64 * 2**20
@@ -35,6 +36,9 @@ class Figures(NamedTuple):
 
     key: str = ""
     names: tuple[str, ...] = ()
+
+
+NO_FIGURES = Figures()
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +60,7 @@ class System:
     sources: list[Source]
     needs_time: str | None
     setup: Setup
-    figures: Figures = Figures()
+    figures: Figures = NO_FIGURES
     # Tells it from every other system in this process.
     number: int = dataclasses.field(default_factory=_numbers.__next__, init=False)
     _idle: list[Cursor] = dataclasses.field(default_factory=list, init=False, repr=False)
@@ -98,6 +102,8 @@ class System:
             needed.append(families.EXPRESSIONS)
         if self.integrates and self.step is None:
             needed.append(families.INTEGRATED)
+        if self.bank == layout.TUNED:
+            needed.append(families.TUNED)
         return needed
 
     def borrow_cursor(self, zero: int, work: int, origin: Point | None = None) -> Cursor:
@@ -189,17 +195,25 @@ class System:
 @np.errstate(all="ignore")
 def build_system(spec: Spec, limits: Limits = DEFAULT_LIMITS, setup: Setup | None = None) -> System:
     """Check a spec's sizes and names, and precompute its step."""
+    if isinstance(spec.model, Auto):
+        tuning.check_sensors(spec)
     whole = augment(spec, limits)
     own = whole.dynamics
     shape = tuple(whole.states), len(own.states), own.B.numbers.shape[1], whole.step
+    (model, sources, needs_time), figures = pack(spec, whole, limits), NO_FIGURES
+    if isinstance(spec.model, Auto):
+        model, figures = tuning.as_bank(model, spec.model, whole), Figures("noise", tuple(spec.model.axes))
     return System(
         spec,
         *shape,
         whole.sensors,
         own.stationary,
         whole.added_variances,
-        *pack(spec, whole, limits),
+        model,
+        sources,
+        needs_time,
         setup or Setup.of(spec.to_json()),
+        figures,
     )
 
 

@@ -66,8 +66,8 @@ class Model(NamedTuple):
     of `targets` (register, matrix, row, column, squared) puts a value from the tape into `matrices`.
     `gates[sensor, count]` bounds the NIS of that many components. `turns` has a row for each sensor and
     then the states: a full turn for an angle, and otherwise zero. `ranges[sensor, component]` and
-    `bounds[state]` are each a low and a high. For a self-tuning model, each row of `groups` is a count and then
-    so many axes, and `picks[sensor, component]` is the state that it reads.
+    `bounds[state]` are each a low and a high. For a self-tuning model, each row of `groups` is a count and
+    then so many axes, and `picks[sensor, component]` is the state that it reads.
     """
 
     sizes: Ints

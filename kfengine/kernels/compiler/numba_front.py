@@ -148,7 +148,7 @@ def _get_field(context: Any, builder: Any, kind: Any, struct: Any, name: str) ->
     field = kind.struct.fields[name]
 
     def read(index: int, of: Any = WORD) -> Any:
-        value = builder.load(_word(builder, struct, field.at + 8 * index, of))
+        value = builder.load(_word(builder, struct, field.at + 8 * index, of), align=8)
         if field.fixed:
             value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value
@@ -164,7 +164,7 @@ def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name:
     field = signature.args[0].struct.fields[name]
     assert not field.fixed, f"No kernel may set {name}."
     value = context.cast(builder, arguments[1], signature.args[1], _type(field.kind))
-    builder.store(value, _word(builder, arguments[0], field.at, value.type))
+    builder.store(value, _word(builder, arguments[0], field.at, value.type), align=8)
 
 
 def _define_arithmetic(operation: Any, instruction: str) -> None:

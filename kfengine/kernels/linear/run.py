@@ -9,6 +9,7 @@ from kfengine.kernels.common.events import INPUT, MEASUREMENT, Events
 from kfengine.kernels.common.lanes import LANES, copy, fused, load, splat, total
 from kfengine.kernels.common.layout import (
     APPLIED,
+    BANK,
     DISCRETE,
     HOLD_AT,
     LINEARIZED,
@@ -23,6 +24,7 @@ from kfengine.kernels.common.layout import (
     SAMPLED,
     SCALARS,
     SIZE,
+    TUNED,
     VARYING,
 )
 from kfengine.kernels.common.memory import address_of, move
@@ -35,6 +37,7 @@ from kfengine.kernels.linear.predict import note_step, predict
 from kfengine.kernels.linear.readings import prepare
 from kfengine.kernels.linear.report import LARGEST, report
 from kfengine.kernels.linear.state import load_state, save_state, wipe
+from kfengine.kernels.tuned.run import tuned_step
 
 
 @inlined
@@ -120,6 +123,8 @@ def step(c: Cursor, now: int, time: int, kind: int, sensor: int, data: Vector, r
 
     `row` gets the brief output. A step that fails leaves the belief as it was.
     """
+    if c.sizes[BANK] == TUNED:
+        return tuned_step(c, now, time, kind, sensor, data, row)
     live = len(c.state) if c.rank[0] > 0 else len(c.state) - c.n * c.w
     copy(c.state, 0, c.before, 0, live)
     status = OK

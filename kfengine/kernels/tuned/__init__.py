@@ -1,0 +1,1 @@
+"""The family for the self-tuning model. docs/maths.md explains its parts."""

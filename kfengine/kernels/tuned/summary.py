@@ -1,0 +1,57 @@
+"""The one estimate that a bank stands for."""
+
+import math
+
+from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.members import summed
+from kfengine.kernels.jit import inlined, kernel
+from kfengine.kernels.tuned.members import Moments, moments, now, predicted
+from kfengine.kernels.tuned.parts import ENOUGH_CHANGES, Axis, Group, axis_of, group_of
+
+
+@kernel
+def estimate(group: Group, axis: Axis) -> Moments:
+    """At the time that the group has reached."""
+    bank = moments(group.weight, predicted(group, axis) if group.elapsed else now(axis))
+    level = axis.last + axis.since * bank.rate if group.following else bank.level
+    return Moments(level, bank.rate, bank.level_variance + axis.doubt, bank.cross, bank.rate_variance)
+
+
+@inlined
+def _write(c: Cursor, at: int, known: Moments) -> None:
+    std = math.sqrt(known.level_variance)
+    linked = known.cross / std if std else 0.0
+    c.x[at], c.x[at + 1] = known.level, known.rate
+    c.U[at, at], c.U[at, at + 1] = std, linked
+    c.U[at + 1, at + 1] = math.sqrt(max(known.rate_variance - linked * linked, 0.0))
+
+
+@inlined
+def _write_unknown(c: Cursor, at: int, level: float) -> None:
+    _write(c, at, Moments(level, 0.0, 0.0, 0.0, 0.0))
+    for state in range(at, at + 2):
+        for i in range(c.n):
+            c.D[i, int(c.rank[0])] = i == state
+        c.rank[0] += 1.0
+
+
+@kernel
+def sum_up(c: Cursor) -> None:
+    """Write the cursor's belief and figures. A group whose numbers have overflowed starts again."""
+    c.rank[0] = 0.0
+    for number in range(len(c.groups)):
+        group = group_of(c, number)
+        noise = math.sqrt(summed(group.weight * group.noise))
+        for k in range(1, 1 + c.groups[number, 0]):
+            index = c.groups[number, k]
+            axis, known = axis_of(c, index), Moments(0.0, 0.0, 0.0, 0.0, 0.0)
+            if group.changes and axis.begun:
+                known = estimate(group, axis)
+                if not abs(known.level) + known.level_variance + known.rate_variance + noise < 1e300:
+                    group.changes = 0.0
+            if group.changes >= ENOUGH_CHANGES and axis.begun:
+                _write(c, 2 * index, known)
+                c.figures[index] = noise
+            else:
+                _write_unknown(c, 2 * index, axis.last)
+                c.figures[index] = math.nan

@@ -1,0 +1,236 @@
+"""Taking one group's part of a reading."""
+
+import math
+
+from kfengine.kernels.common.cursor import Cursor
+from kfengine.kernels.common.layout import APPLIED, INNOVATION, OUTLIER, RECOVERED, WIDEST
+from kfengine.kernels.common.members import summed
+from kfengine.kernels.common.small import wrapped
+from kfengine.kernels.jit import Floats, inlined, kernel
+from kfengine.kernels.tuned.learning import (
+    learn_interval,
+    learn_noise,
+    learn_share,
+    learn_shocks,
+    learn_switching,
+)
+from kfengine.kernels.tuned.members import keep, mix, predicted, start_axis, start_group, switch
+from kfengine.kernels.tuned.parts import ENOUGH_CHANGES, Channel, Group, axis_of, channel_of, group_of
+from kfengine.kernels.tuned.reading import SMALLEST, is_change, is_held, note_repeats, rounding, set_shares
+from kfengine.kernels.tuned.summary import estimate
+from kfengine.kernels.tuned.update import correct, noise_of, weigh
+
+# In place of an outcome: the reading was not compared with a forecast.
+UNJUDGED = -1
+# After so many changes in a row that the noise cannot explain, the group starts again.
+_CALM_RUN, _SHOCK_RUN = 4, 8
+
+
+@inlined
+def _unwrap(c: Cursor, group: Group, sensor: int, count: int) -> None:
+    """Move each angle to within half a turn of where it is expected."""
+    for k in range(count):
+        axis, turn = axis_of(c, c.order[k] // 2), c.turns[sensor, c.present[k]]
+        if turn and axis.seen:
+            near = estimate(group, axis).level if group.changes and axis.begun else axis.last
+            c.residual[k] = near + wrapped(c.residual[k] - near, turn)
+
+
+@inlined
+def _remember(c: Cursor, count: int) -> None:
+    for k in range(count):
+        axis = axis_of(c, c.order[k] // 2)
+        axis.seen, axis.since = 1.0, 0.0
+        axis.last, axis.last_share = c.residual[k], c.scale[k]
+
+
+@inlined
+def _change(c: Cursor, count: int) -> float:
+    """The mean square of the levels' changes, in terms of the group's noise. Zero if there is none."""
+    squares, compared = 0.0, 0
+    for k in range(count):
+        axis = axis_of(c, c.order[k] // 2)
+        change = abs(c.residual[k] - axis.last)
+        compared += axis.seen != 0.0
+        if axis.seen and is_change(change, abs(axis.last)):
+            squares += 2.0 * change * change / (c.scale[k] + axis.last_share)
+    return squares / max(compared, 1)
+
+
+@inlined
+def _must_start(group: Group, change: float) -> bool:
+    """At the first change. And again if that proves to have been wild, or the noise to be far out."""
+    if not change or not group.interval:
+        return False
+    group.opening *= 0.5
+    if not group.changes or 400.0 * change < group.opening:
+        group.changes = 0.0
+        return True
+    is_calm = 1e6 * change < summed(group.weight * group.noise)
+    group.calm_run = group.calm_run + 1.0 if is_calm else 0.0
+    return group.calm_run >= _CALM_RUN or group.shock_run >= _SHOCK_RUN
+
+
+@kernel
+def _start(c: Cursor, number: int, change: float) -> None:
+    group = group_of(c, number)
+    start_group(group, change)
+    group.opening = 0.0 if group.changes else change
+    for k in range(1, 1 + c.groups[number, 0]):
+        axis = axis_of(c, c.groups[number, k])
+        axis.begun = axis.doubt = 0.0
+        if axis.seen:
+            start_axis(group, axis, 0.0)
+
+
+@kernel
+def _begin_new_axes(c: Cursor, group: Group, count: int) -> int:
+    """Start any axis that the group has not read before, and drop its entry. Returns how many are left."""
+    left = 0
+    for k in range(count):
+        axis = axis_of(c, c.order[k] // 2)
+        if axis.begun:
+            c.present[left], c.order[left] = c.present[k], c.order[k]
+            c.residual[left], c.scale[left] = c.residual[k], c.scale[k]
+            left += 1
+        elif c.order[k] % 2 == 0:
+            axis.seen, axis.since, axis.doubt = 1.0, 0.0, 0.0
+            axis.last, axis.last_share = c.residual[k], c.scale[k]
+            start_axis(group, axis, summed(group.weight * (axis.rate * axis.rate + axis.rate_variance)))
+    return left
+
+
+@kernel
+def _forecast(c: Cursor, group: Group, count: int, of_rates: int, floor: float) -> float:
+    """Leave each entry's error in `c.dx` and its variance in `c.gain`. Returns the noise's part of those."""
+    noise, total = 0.0, 0.0
+    for k in range(count):
+        known = estimate(group, axis_of(c, c.order[k] // 2))
+        own = summed(group.weight * noise_of(c, group, k, floor))
+        c.dx[k] = c.residual[k] - (known.rate if of_rates else known.level)
+        c.gain[k] = own + (known.rate_variance if of_rates else known.level_variance)
+        noise, total = noise + own, total + c.gain[k]
+    return noise / total
+
+
+@inlined
+def _predict(c: Cursor, number: int, least_noise: float) -> None:
+    group = group_of(c, number)
+    weight = group.weight
+    share = switch(group, least_noise)
+    for k in range(1, 1 + c.groups[number, 0]):
+        axis = axis_of(c, c.groups[number, k])
+        if axis.begun:
+            mix(axis, weight, share)
+            keep(axis, predicted(group, axis))
+    group.elapsed = 0.0
+
+
+@inlined
+def _note_doubt(c: Cursor, group: Group, channel: Channel, count: int) -> None:
+    """The reading may be a step that the members have not taken yet. And a repeated one may be off by its rounding."""
+    for k in range(count):
+        axis = axis_of(c, c.order[k] // 2)
+        missed = c.residual[k] - summed(group.weight * axis.level)
+        axis.doubt = group.step * min(missed * missed, 100.0 * c.gain[k])
+        axis.doubt += rounding(channel) * channel.repeats**4
+
+
+@inlined
+def _update(c: Cursor, number: int, channel: Channel, count: int, of_rates: int, part: float) -> int:
+    """Of the predicted members. `part` is NaN unless the channel's share is being learned."""
+    group, floor, error = group_of(c, number), rounding(channel), 0.0
+    outcomes, verdict = weigh(c, group, count, of_rates, floor)
+    for k in range(count):
+        axis = axis_of(c, c.order[k] // 2)
+        correct(group, axis, outcomes, c.residual[k], noise_of(c, group, k, floor), of_rates)
+        error += c.dx[k] * c.dx[k]
+    learn_switching(group)
+    if math.isnan(part):
+        factor = learn_noise(group, verdict)
+        for k in range(1, 1 + c.groups[number, 0]):
+            axis = axis_of(c, c.groups[number, k])
+            axis.level_variance *= factor
+            axis.cross *= factor
+            axis.rate_variance *= factor
+    else:
+        learn_share(group, channel, verdict, part)
+    if of_rates:
+        return OUTLIER if verdict.spike > 0.5 else APPLIED
+    took_step = group.shock != 0.0 and verdict.step > 0.5
+    is_shock = learn_shocks(group, verdict, error)
+    _note_doubt(c, group, channel, count)
+    if is_shock:
+        return RECOVERED if group.following else OUTLIER
+    return RECOVERED if took_step else APPLIED
+
+
+@inlined
+def _first_share(c: Cursor, group: Group, of_rates: int) -> float:
+    """A further sensor is at first as noisy as it says, or else as the lead."""
+    if c.scale[0] and group.changes:
+        return float(c.scale[0] / summed(group.weight * group.noise))
+    return 1.0 / (group.interval * group.interval) if of_rates else 1.0
+
+
+@inlined
+def _note_innovations(c: Cursor, count: int, row: Floats) -> None:
+    for k in range(count):
+        row[INNOVATION + c.present[k]] = c.dx[k]
+        row[INNOVATION + c.sizes[WIDEST] + c.present[k]] = c.dx[k] / math.sqrt(c.gain[k])
+        c.vector[c.present[k]] = c.gain[k]
+
+
+@inlined
+def _least_noise(c: Cursor, group: Group, channel: Channel, is_lead: bool) -> float:
+    """That of the sensor's rounding, or else of a double's."""
+    level = summed(group.weight * axis_of(c, c.order[0] // 2).level)
+    return max(max(1e-14 * abs(level), SMALLEST) ** 2, rounding(channel) if is_lead else 0.0)
+
+
+@kernel
+def take_part(c: Cursor, number: int, sensor: int, gathered: int, of_rates: int, row: Floats) -> int:
+    """Of a part that has been gathered. Writes its innovations, and returns an outcome.
+
+    Each entry's variance is left in `c.vector`, by component.
+    """
+    group, channel = group_of(c, number), channel_of(c, sensor, 2 * c.groups[number, 1] + of_rates)
+    if of_rates and group.changes < ENOUGH_CHANGES:
+        return UNJUDGED
+    if not group.lead:
+        group.lead = sensor + 1.0
+    if not channel.share:
+        channel.share = _first_share(c, group, of_rates)
+    is_lead = group.lead == sensor + 1 and not of_rates
+    note_repeats(c, channel, sensor, gathered)
+    is_learned = set_shares(c, group, channel, is_lead, gathered)
+    _unwrap(c, group, sensor, 0 if of_rates else gathered)
+
+    count, part = _begin_new_axes(c, group, gathered) if group.changes else gathered, 1.0
+    if count == 0:
+        return UNJUDGED
+    if group.changes:
+        part = _forecast(c, group, count, of_rates, rounding(channel))
+        if is_held(channel, c.gain[0]):
+            return UNJUDGED
+
+    change = 0.0 if of_rates else _change(c, count)
+    learn_interval(group)
+    is_judged = group.changes >= ENOUGH_CHANGES
+    if _must_start(group, change):
+        _start(c, number, change)
+        count, is_judged = _begin_new_axes(c, group, count), False
+        _forecast(c, group, count, of_rates, rounding(channel))
+    elif not group.changes:
+        group.elapsed = 0.0
+        _remember(c, 0 if of_rates else count)
+        return UNJUDGED
+    group.changes += change > 0.0
+
+    _predict(c, number, _least_noise(c, group, channel, is_lead))
+    outcome = _update(c, number, channel, count, of_rates, part if is_learned else math.nan)
+    _remember(c, 0 if of_rates else count)
+    if not is_judged:
+        return UNJUDGED
+    _note_innovations(c, count, row)
+    return outcome
