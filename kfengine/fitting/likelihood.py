@@ -9,17 +9,18 @@ import orjson
 from numpy.typing import NDArray
 
 from kfengine.errors import Error, TooCostlyError
+from kfengine.fitting.evidence import Piece
 from kfengine.fitting.levels import Levels
 from kfengine.history.playback import Playback
 from kfengine.history.queries import History
 from kfengine.kernels.common import layout
-from kfengine.kernels.common.events import ADVANCE, RECOVER
+from kfengine.kernels.common.events import ADVANCE, MEASUREMENT, RECOVER
 from kfengine.kernels.jit import Floats
 from kfengine.limits import NO_LIMITS
 from kfengine.spec.prior import parts, prior
 from kfengine.spec.schema import Spec
 from kfengine.spec.setup import Setup
-from kfengine.spec.system import System, build_system
+from kfengine.spec.system import System, build_system, shared_system
 from kfengine.state.blocks import Block
 
 # A gate as tight as 0.95 would trim good readings, and shrink the noise with each round.
@@ -44,12 +45,26 @@ class Score(NamedTuple):
         return float(self.terms.sum())
 
 
-class Likelihood:
-    """Gates would move with the levels, so they are off. `set_aside` drops what they reject instead."""
+class Verdicts(NamedTuple):
+    """What the gates made of the readings that the filter could predict."""
 
-    def __init__(self, history: History, numbers: list[int], levels: Levels, seconds: float) -> None:
-        """For those blocks, which may come from several segments."""
-        self._stored = [history.block(number) for number in numbers]
+    readings: int
+    outliers: int
+    recoveries: int
+
+
+class Likelihood:
+    """Gates would move with the levels, so they are off. `set_aside` drops what they reject instead.
+
+    Held values go through the filter, as they will when the levels are used, and count against levels that
+    predict them badly. They never count in favour: their term is -NIS / 2, with no reward for being sure.
+    """
+
+    def __init__(self, history: History, pieces: list[Piece], levels: Levels, seconds: float) -> None:
+        """For those pieces, which may come from several segments."""
+        self._stored = [piece.block for piece in pieces]
+        self._components = np.concatenate([piece.counts for piece in pieces])
+        self._unscored = np.flatnonzero(self._components == 0)
         self._originals = [Playback(block) for block in self._stored]
         self._playbacks = list(self._originals)
         self.setups = {era.setup for playback in self._originals for era in playback.eras}
@@ -57,11 +72,14 @@ class Likelihood:
         self._history, self._levels, self.deadline = history, levels, np.inf
         self._patience = max(seconds / 8, 0.25)
         self.events = sum(block.log.length for block in self._stored)
-        self._out = np.empty((self.events, history.blueprint.system.brief_width))
-        self._verdicts = np.zeros(self.events)
+        self._out = np.empty((self.events, shared_system(history.setup, NO_LIMITS).brief_width))
+        self._fixed = np.zeros(self.events)
+        self.left_out = 0
 
     def setup(self, given: Setup, numbers: Floats) -> dict[str, Any]:
-        setup = given.document()
+        """With every sensor that there now is, so that all setups write rows of one width."""
+        sensors = dict(self._history.setup.sensors) | dict(given.sensors)
+        setup = given._replace(sensors=tuple(sensors.items())).document()
         self._levels.write(setup, numbers)
         return setup
 
@@ -116,6 +134,7 @@ class Likelihood:
 
     def _scored(self, out: Floats, judged: NDArray[np.bool_]) -> Score:
         terms, nis = (np.where(judged, out[:, column], 0.0) for column in (layout.LOG_LIKELIHOOD, layout.NIS))
+        terms[self._unscored] = -nis[self._unscored] / 2
         return Score(terms, nis, int(self._components[judged].sum()))
 
     def score(self, numbers: Floats) -> Score | None:
@@ -136,29 +155,39 @@ class Likelihood:
             terms=determinants - (_TAILS + self._components) / 2 * np.log1p(score.nis / _TAILS)
         )
 
-    @property
-    def _components(self) -> NDArray[np.int64]:
-        if not hasattr(self, "_counted"):
-            sizes, counts = np.array(self._history.blueprint.sizes), []
-            for block in self._stored:
-                rows, present = (
-                    block.log.events,
-                    np.append(0, (~np.isnan(block.log.pool)).cumsum()),
-                )
-                ends = np.minimum(rows["offset"] + sizes[rows["sensor"]], len(present) - 1)
-                counts.append(present[ends] - present[rows["offset"]])
-            self._counted: NDArray[np.int64] = np.concatenate(counts)
-        return self._counted
+    def set_aside(self, numbers: Floats, lone_only: bool = False) -> tuple[Verdicts, bool]:
+        """Fix the gates' verdicts at these levels. Returns them, and whether what is left out has changed.
 
-    def set_aside(self, numbers: Floats) -> tuple[int, bool]:
-        """Fix the gates' verdicts at these levels. Returns the outliers, and whether any changed."""
+        With `lone_only`, outliers that come in a row are taken for movement, and stay in.
+        """
         out = self._run(self._originals, numbers, gated=True)
-        verdicts = self._verdicts if out is None else out[:, layout.OUTCOME].copy()
-        changed, self._verdicts, at = bool((verdicts != self._verdicts).any()), verdicts, 0
+        outcomes = self._fixed.copy() if out is None else out[:, layout.OUTCOME].copy()
+        verdicts = Verdicts(
+            readings=self.events if out is None else int(np.isfinite(out[:, layout.NIS]).sum()),
+            outliers=int((outcomes == layout.OUTLIER).sum()),
+            recoveries=int((outcomes == layout.RECOVERED).sum()),
+        )
+        if lone_only:
+            outcomes = np.where(self._lone(outcomes), layout.OUTLIER, layout.APPLIED)
+        changed = bool((outcomes != self._fixed).any())
+        self._fixed = outcomes
+        self.left_out = int((outcomes == layout.OUTLIER).sum())
+        at = 0
         for k, block in enumerate(self._stored if changed else ()):
             log = block.log.copy(0, block.log.length)
-            kinds, own = log.events["kind"], verdicts[at : at + log.length]
+            kinds, own = log.events["kind"], outcomes[at : at + log.length]
             kinds[own == layout.OUTLIER] = ADVANCE
             kinds[own == layout.RECOVERED] |= RECOVER
-            self._playbacks[k], at = Playback(replace(block, log=log)), at + log.length
-        return int((verdicts == layout.OUTLIER).sum()), changed
+            self._playbacks[k] = Playback(replace(block, log=log))
+            at += log.length
+        return verdicts, changed
+
+    def _lone(self, outcomes: Floats) -> NDArray[np.bool_]:
+        """The outliers whose sensor had the readings before and after them applied."""
+        events = np.concatenate([block.log.events for block in self._stored])
+        lone: NDArray[np.bool_] = outcomes == layout.OUTLIER
+        for sensor in np.unique(events["sensor"][lone]):
+            own = np.flatnonzero((events["kind"] & MEASUREMENT != 0) & (events["sensor"] == sensor))
+            applied = np.pad(outcomes[own] == layout.APPLIED, 1, constant_values=True)
+            lone[own] &= applied[:-2] & applied[2:]
+        return lone

@@ -9,8 +9,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
+from kfengine.fitting.levels import Levels
 from kfengine.fitting.likelihood import Score
 from kfengine.kernels.jit import Floats
 
@@ -22,10 +22,12 @@ _NUDGE, _STRIDE, _LONGEST_STEP, _BOUND = 1e-5, math.log(100), 4.0, 600.0
 class Search:
     """`numbers` is always the best found so far, so the search may be cut short at any point."""
 
-    def __init__(
-        self, score: Callable[[Floats], Score | None], numbers: Floats, scales: NDArray[np.bool_]
-    ) -> None:
-        self._score, self.numbers, self._scales = score, numbers, scales
+    def __init__(self, score: Callable[[Floats], Score | None], numbers: Floats, levels: Levels) -> None:
+        self._score = score
+        self._scales = levels.scales
+        self._floors = levels.floors
+        self._pinned = np.zeros(len(numbers), bool)
+        self.numbers = numbers
         self.best: Score | None = None
         self.information = np.zeros((len(numbers), len(numbers)))
 
@@ -35,6 +37,7 @@ class Search:
 
     def _try(self, numbers: Floats, margin: float = 0.0) -> float:
         """Move there if it is better by that margin. Returns the gain."""
+        numbers = np.maximum(numbers, self._floors)
         score = self._score(numbers) if np.abs(numbers).max() <= _BOUND else None
         gain = -math.inf if score is None else score.total - self.total
         if gain > margin:
@@ -90,28 +93,35 @@ class Search:
         """The gradient. Also sets the information, from each reading's own gradient."""
         assert self.best is not None
         best, columns = self.best, []
-        for unit in np.eye(len(self.numbers)):
-            nudged = self._score(self.numbers + _NUDGE * unit) or best
+        for unit, pinned in zip(np.eye(len(self.numbers)), self._pinned, strict=True):
+            nudged = best if pinned else self._score(self.numbers + _NUDGE * unit) or best
             columns.append((nudged.terms - best.terms) / _NUDGE)
         each = np.array(columns)
         self.information = each @ each.T
         gradient: Floats = each.sum(axis=1)
         return gradient
 
-    def _climb(self) -> bool:
+    def _step(self, gradient: Floats, curvature: Floats) -> Floats:
+        """Newton's step, in the numbers that are neither pinned nor pressed against their floors."""
+        room = self.numbers - self._floors
+        free = ~self._pinned & ((room > 0) | (gradient > 0))
+        size = np.sqrt(curvature.diagonal()[free]) + 1e-6
+        scaled = curvature[np.ix_(free, free)] / np.outer(size, size) + 1e-9 * np.eye(len(size))
+        step = np.zeros(len(gradient))
+        step[free] = np.linalg.solve(scaled, gradient[free] / size) / size
+        lowest = -np.minimum(room + _NUDGE, _LONGEST_STEP)
+        step = np.clip(step, lowest, _LONGEST_STEP)
+        if step @ gradient <= 0:
+            step[free] = gradient[free] / size**2
+        return np.clip(step, lowest, _LONGEST_STEP)
+
+    def _climb(self, enough: float = NEGLIGIBLE) -> bool:
         """Quasi-Newton steps, starting from the information. Returns whether they came to rest."""
         gradient = self._slopes()
         curvature = self.information
         for _ in range(200):
-            size = np.sqrt(curvature.diagonal()) + 1e-6
-            step = (
-                np.linalg.solve(curvature / np.outer(size, size) + 1e-9 * np.eye(len(size)), gradient / size)
-                / size
-            )
-            step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-            if step @ gradient <= 0:
-                step = np.clip(gradient / size**2, -_LONGEST_STEP, _LONGEST_STEP)
-            if step @ gradient < NEGLIGIBLE:
+            step = self._step(gradient, curvature)
+            if step @ gradient < enough:
                 return True
             before, start = self.numbers, self.total
             while (gain := self._try(before + step)) <= 0 and step @ gradient > NEGLIGIBLE:
@@ -149,6 +159,32 @@ class Search:
                 return True
         return False
 
-    def gain_from(self, numbers: Floats) -> float:
-        """What those numbers would gain, without moving there."""
-        return self._try(numbers, math.inf)
+    def gain_from(self, index: int, number: float) -> float:
+        """What changing one number would gain, with the other noises scaled to suit. It does not move."""
+        numbers = self.numbers.copy()
+        numbers[index] = np.clip(number, max(self._floors[index], -_BOUND), _BOUND)
+        others = self._scales & (np.arange(len(numbers)) != index)
+        score = self._score(numbers)
+        if score is None:
+            return -math.inf
+        mean_nis = score.nis.sum() / max(score.freedom, 1)
+        if score.total < self.total - TELLING and mean_nis > 0:
+            # What scaling gains, if the levels are the only noise.
+            hope = score.freedom * (mean_nis - 1 - math.log(mean_nis)) / 2
+            if hope > 0.1 * (self.total - score.total):
+                scaled = self._try(numbers + math.log(mean_nis) * others, math.inf)
+                return max(scaled, score.total - self.total)
+        return score.total - self.total
+
+    def move_to(self, numbers: Floats) -> None:
+        """Go there even if it is worse, unless the filter cannot run there."""
+        self._try(numbers, -math.inf)
+
+    def pin(self, chosen: dict[int, float], affordable: float) -> None:
+        """Give some numbers those values for good. Refit the rest if the loss is not `affordable`."""
+        numbers, peak = self.numbers.copy(), self.total
+        numbers[list(chosen)] = list(chosen.values())
+        self._pinned[list(chosen)] = True
+        self.move_to(numbers)
+        if self.total < peak - affordable:
+            self._climb(enough=0.05)

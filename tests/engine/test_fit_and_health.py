@@ -75,6 +75,8 @@ def test_what_the_data_cannot_tell_is_said():
     assert fit["spec"]["sensors"]["idle"]["std"] == pytest.approx(7)
     assert fit["warnings"] == [
         "The data cannot tell model.noise_density from zero.",
+        f"model.noise_density was set to {fit['spec']['model']['noise_density']:.3g}, "
+        "the largest that the data allow.",
         "No reading depends on sensors.idle.std, so it was left as given.",
     ]
     with pytest.raises(kfengine.NoEstimateError):
@@ -135,7 +137,7 @@ def fitted(values, density=0.09, **sensor):
 def test_a_gauge_that_sticks_at_the_end_does_not_derail_the_fit():
     values = noisy_walk(6000)
     values[4000:] = values[4000]
-    assert fitted(values, density=1e-280) == pytest.approx((0.06, 0.82), rel=0.25)
+    assert fitted(values, density=1e-280) == pytest.approx((0.09, 1), rel=0.1)
 
 
 @pytest.mark.parametrize(
