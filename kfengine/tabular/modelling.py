@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from decimal import ROUND_CEILING, Context
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from kfengine import Error, Filter, NoEstimateError
 from kfengine.clock import LATEST, to_nanoseconds
 from kfengine.filter import history_of
 from kfengine.fitting import Fit, fit_history
+from kfengine.fitting.held import Flags, held_values
+from kfengine.fitting.report import UNCHANGING
+from kfengine.fitting.resolution import resolution
 from kfengine.geodesy import Point
 from kfengine.history.queries import History
 from kfengine.kernels.jit import Floats, Ints
@@ -54,8 +58,21 @@ def _sample(readings: Readings, most: int) -> list[Ints]:
     return [rows[-each:] for rows in groups]
 
 
-def _played(spec: Document, readings: Readings, groups: list[Ints]) -> tuple[History, Floats]:
-    """Each group as a segment of one history, and how well each reading was predicted, or NaN."""
+def _held(readings: Readings, rows: Ints) -> Flags:
+    """Which of one group's rows have nothing but held values."""
+    held = np.ones(len(rows), bool)
+    senders = readings.sensors.codes[rows]
+    for sender in np.unique(senders):
+        for column in readings.values[rows].T:
+            own = (senders == sender) & ~np.isnan(column)
+            held[own] &= held_values(column[own], resolution(column[own]))
+    return held
+
+
+def _played(
+    spec: Document, readings: Readings, groups: list[Ints], scored: bool = False
+) -> tuple[History, Floats]:
+    """Each group as a segment of one history, and if `scored` how well each reading was predicted, or NaN."""
     kf, scores = Filter(in_nanoseconds(spec)), [np.empty(0)]
     initial = in_nanoseconds(spec).get("initial", {})
     end = None
@@ -82,17 +99,20 @@ def _played(spec: Document, readings: Readings, groups: list[Ints]) -> tuple[His
             kf.update_many(**for_sensors(arguments, spec)),
             max(int(arguments["times"][-1]), end or -LATEST),
         )
-        with np.errstate(invalid="ignore"):
-            scores.append(
-                np.where(run.nis < 1e12, run.log_likelihoods + np.maximum(run.nis - _SURPRISE, 0) / 2, np.nan)
-            )
+        if scored:
+            with np.errstate(invalid="ignore"):
+                terms = np.where(_held(readings, rows), -run.nis / 2, run.log_likelihoods)
+                scores.append(
+                    np.where(run.nis < 1e12, terms + np.maximum(run.nis - _SURPRISE, 0) / 2, np.nan)
+                )
     return history_of(kf), np.concatenate(scores)
 
 
 def _rounded(document: Any) -> Any:
+    """To five digits, and upwards, so that a level that is on its floor stays above it."""
     if isinstance(document, list):
         return [_rounded(entry) for entry in document]
-    return float(f"{document:.5g}") if isinstance(document, float) else document
+    return float(Context(prec=5, rounding=ROUND_CEILING).create_decimal(f"{document:.12g}"))
 
 
 def fitted(spec: Document, readings: Readings, most: int = _FITTED_ROWS) -> Fit:
@@ -129,15 +149,16 @@ def _candidate(kind: str, axes: list[str], readings: Readings) -> tuple[Document
             for note in fit.warnings
             if not note.startswith(("No reading depends", "Only the latest")) and "left out" not in note
         ]
-        # Where readings show no noise, the fit's is too small to mean anything or to be safe.
+        if UNCHANGING in notes:
+            # The guess stands. With this much more process noise, the filter follows a rare step at once.
+            fit.spec["model"]["noise_density"] *= 100
+            notes[notes.index(UNCHANGING)] = "The readings hardly ever change, so the noise is a guess."
+        spec["model"]["noise_density"] = fit.spec["model"]["noise_density"]
         for name, sensor in spec["sensors"].items():
-            sensor["std"] = max(fit.spec["sensors"][name]["std"], 1e-6 * sensor["std"])
-        spec["model"]["noise_density"] = max(
-            fit.spec["model"]["noise_density"], 1e-24 * spec["model"]["noise_density"]
-        )
+            sensor["std"] = fit.spec["sensors"][name]["std"]
     except NoEstimateError:
         notes = ["There are too few readings to fit the noise, so it is a guess."]
-    return spec, _played(spec, readings, _sample(readings, _SAMPLED_ROWS))[1], notes
+    return spec, _played(spec, readings, _sample(readings, _SAMPLED_ROWS), scored=True)[1], notes
 
 
 def _check_names(readings: Readings) -> None:
