@@ -13,6 +13,7 @@ USUAL = [
     "library",
     "varying",
     "field",
+    "tuning",
     "feeds",
     "streaming",
     "latency",
