@@ -13,6 +13,7 @@ USUAL = [
     "library",
     "varying",
     "field",
+    "tuning",
     "modes",
     "feeds",
     "streaming",

@@ -11,6 +11,7 @@ rewrite their windows. The plain service puts nothing off, so a shorter feed mea
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -32,9 +33,9 @@ def _scaled(count: int, scale: float, least: int = 4) -> int:
 
 
 @contextmanager
-def _ours() -> Iterator[Running]:
+def _ours(van: dict[str, Any] = vans.TEMPLATE) -> Iterator[Running]:
     with service() as server:
-        server.http.put("/v1/templates/van", json=vans.TEMPLATE).raise_for_status()
+        server.http.put("/v1/templates/van", json=van).raise_for_status()
         server.http.put("/v1/templates/bare", json=workload.SPEC).raise_for_status()
         yield server
 
@@ -232,9 +233,36 @@ def late(scale: float, rounds: int) -> Iterator[Figure]:
     yield _versus("5,000 vans with one event in twenty late, against our own rate in order", seconds, 0.5)
 
 
+def self_tuning(scale: float, rounds: int) -> Iterator[Figure]:
+    count, turns = _scaled(5000, scale), _scaled(100, scale)
+    with (
+        _ours(vans.SELF_TUNING) as server,
+        _ours() as other,
+        _vans_on_one_socket(server, count, 200) as tuned,
+        _vans_on_one_socket(other, count, 200) as fixed,
+    ):
+        ours, theirs = costs(tuned, turns, fixed, turns, rounds)
+    if not all("noise" in result for result in tuned.sample.values()):
+        raise SystemExit("The vans are not self-tuning.")
+    name = "5,000 self-tuning vans: processor time over the fixed template's"
+    yield at_most(name, ours / theirs, 1.5, "×", f"{ours * 1e6:.3g} against {theirs * 1e6:.3g} µs an event")
+
+
 ROWS: dict[str, Callable[[float, int], Iterator[Figure]]] = {
     row.__name__: row
-    for row in (fleet, large_fleet, single_frames, one_van, sockets, rest, bare, arrow, first_event, late)
+    for row in (
+        fleet,
+        large_fleet,
+        single_frames,
+        one_van,
+        sockets,
+        rest,
+        bare,
+        arrow,
+        first_event,
+        late,
+        self_tuning,
+    )
 }
 
 

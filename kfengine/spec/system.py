@@ -20,11 +20,12 @@ from kfengine.kernels.common.cursor import Cursor, brief_length, open_cursor
 from kfengine.kernels.jit import Floats
 from kfengine.kernels.multiple.bank import open_bank
 from kfengine.limits import DEFAULT_LIMITS, Limits
+from kfengine.spec import tuning
 from kfengine.spec.augmentation import Sensor, augment
 from kfengine.spec.matrices import check_covariance
 from kfengine.spec.modes import Packed, pack_modes
 from kfengine.spec.packing import Source, evaluate_tape, pack
-from kfengine.spec.schema import Multiple, Spec
+from kfengine.spec.schema import Auto, Multiple, Spec
 from kfengine.spec.setup import Setup
 
 _CACHE_BYTES = 64 * 2**20
@@ -37,6 +38,9 @@ class Figures(NamedTuple):
 
     key: str = ""
     names: tuple[str, ...] = ()
+
+
+NO_FIGURES = Figures()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +62,7 @@ class System:
     sources: list[Source]
     needs_time: str | None
     setup: Setup
-    figures: Figures = Figures()
+    figures: Figures = NO_FIGURES
     modes: tuple["System", ...] = ()
     # Tells it from every other system in this process.
     number: int = dataclasses.field(default_factory=_numbers.__next__, init=False)
@@ -101,6 +105,8 @@ class System:
             needed.append(families.EXPRESSIONS)
         if self.integrates and self.step is None:
             needed.append(families.INTEGRATED)
+        if self.bank == layout.TUNED:
+            needed.append(families.TUNED)
         if self.modes:
             needed += [families.MULTIPLE, *(family for mode in self.modes for family in mode.families)]
         return list(dict.fromkeys(needed))
@@ -217,13 +223,20 @@ def build_system(spec: Spec, limits: Limits = DEFAULT_LIMITS, setup: Setup | Non
     setup = setup or Setup.of(spec.to_json())
     if isinstance(spec.model, Multiple):
         bank, modes = pack_modes(spec, spec.model, limits)
-        figures, systems = Figures("modes", tuple(spec.model.modes)), (_system(mode, setup) for mode in modes)
-        return dataclasses.replace(_system(bank, setup), figures=figures, modes=tuple(systems))
+        systems = tuple(_system(mode, setup) for mode in modes)
+        return _system(bank, setup, Figures("modes", tuple(spec.model.modes)), systems)
+    if isinstance(spec.model, Auto):
+        tuning.check_sensors(spec)
     whole = augment(spec, limits)
-    return _system(Packed(spec, whole, *pack(spec, whole, limits)), setup)
+    (model, sources, needs_time), figures = pack(spec, whole, limits), NO_FIGURES
+    if isinstance(spec.model, Auto):
+        model, figures = tuning.as_bank(model, spec.model, whole), Figures("noise", tuple(spec.model.axes))
+    return _system(Packed(spec, whole, model, sources, needs_time), setup, figures)
 
 
-def _system(packed: Packed, setup: Setup) -> System:
+def _system(
+    packed: Packed, setup: Setup, figures: Figures = NO_FIGURES, modes: tuple[System, ...] = ()
+) -> System:
     spec, whole, model, sources, needs_time = packed
     own = whole.dynamics
     shape = tuple(whole.states), len(own.states), own.B.numbers.shape[1], whole.step
@@ -237,6 +250,8 @@ def _system(packed: Packed, setup: Setup) -> System:
         sources,
         needs_time,
         setup,
+        figures,
+        modes,
     )
 
 

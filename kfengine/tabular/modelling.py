@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from decimal import ROUND_CEILING, Context
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from kfengine import Error, Filter, NoEstimateError
 from kfengine.clock import LATEST, to_nanoseconds
 from kfengine.filter import history_of
 from kfengine.fitting import Fit, fit_history
+from kfengine.fitting.held import Flags, held_values
+from kfengine.fitting.report import UNCHANGING
+from kfengine.fitting.resolution import resolution
 from kfengine.geodesy import Point
 from kfengine.history.queries import History
 from kfengine.kernels.jit import Floats, Ints
@@ -28,6 +32,8 @@ _REASONS = {
     "time_jump": "it is more than max_gap after the row before",
 }
 _TYPES = {"random_walk": "a random walk", "constant_velocity": "constant velocity"}
+# On fewer readings than this, a self-tuning filter has not learned enough to be compared.
+_FEWEST_TUNED = 50
 
 
 def in_nanoseconds(spec: Document) -> Document:
@@ -54,8 +60,21 @@ def _sample(readings: Readings, most: int) -> list[Ints]:
     return [rows[-each:] for rows in groups]
 
 
-def _played(spec: Document, readings: Readings, groups: list[Ints]) -> tuple[History, Floats]:
-    """Each group as a segment of one history, and how well each reading was predicted, or NaN."""
+def _held(readings: Readings, rows: Ints) -> Flags:
+    """Which of one group's rows have nothing but held values."""
+    held = np.ones(len(rows), bool)
+    senders = readings.sensors.codes[rows]
+    for sender in np.unique(senders):
+        for column in readings.values[rows].T:
+            own = (senders == sender) & ~np.isnan(column)
+            held[own] &= held_values(column[own], resolution(column[own]))
+    return held
+
+
+def _played(
+    spec: Document, readings: Readings, groups: list[Ints], scored: bool = False
+) -> tuple[History, Floats]:
+    """Each group as a segment of one history, and if `scored` how well each reading was predicted, or NaN."""
     kf, scores = Filter(in_nanoseconds(spec)), [np.empty(0)]
     initial = in_nanoseconds(spec).get("initial", {})
     end = None
@@ -82,17 +101,20 @@ def _played(spec: Document, readings: Readings, groups: list[Ints]) -> tuple[His
             kf.update_many(**for_sensors(arguments, spec)),
             max(int(arguments["times"][-1]), end or -LATEST),
         )
-        with np.errstate(invalid="ignore"):
-            scores.append(
-                np.where(run.nis < 1e12, run.log_likelihoods + np.maximum(run.nis - _SURPRISE, 0) / 2, np.nan)
-            )
+        if scored:
+            with np.errstate(invalid="ignore"):
+                terms = np.where(_held(readings, rows), -run.nis / 2, run.log_likelihoods)
+                scores.append(
+                    np.where(run.nis < 1e12, terms + np.maximum(run.nis - _SURPRISE, 0) / 2, np.nan)
+                )
     return history_of(kf), np.concatenate(scores)
 
 
 def _rounded(document: Any) -> Any:
+    """To five digits, and upwards, so that a level that is on its floor stays above it."""
     if isinstance(document, list):
         return [_rounded(entry) for entry in document]
-    return float(f"{document:.5g}") if isinstance(document, float) else document
+    return float(Context(prec=5, rounding=ROUND_CEILING).create_decimal(f"{document:.12g}"))
 
 
 def fitted(spec: Document, readings: Readings, most: int = _FITTED_ROWS) -> Fit:
@@ -129,15 +151,16 @@ def _candidate(kind: str, axes: list[str], readings: Readings) -> tuple[Document
             for note in fit.warnings
             if not note.startswith(("No reading depends", "Only the latest")) and "left out" not in note
         ]
-        # Where readings show no noise, the fit's is too small to mean anything or to be safe.
+        if UNCHANGING in notes:
+            # The guess stands. With this much more process noise, the filter follows a rare step at once.
+            fit.spec["model"]["noise_density"] *= 100
+            notes[notes.index(UNCHANGING)] = "The readings hardly ever change, so the noise is a guess."
+        spec["model"]["noise_density"] = fit.spec["model"]["noise_density"]
         for name, sensor in spec["sensors"].items():
-            sensor["std"] = max(fit.spec["sensors"][name]["std"], 1e-6 * sensor["std"])
-        spec["model"]["noise_density"] = max(
-            fit.spec["model"]["noise_density"], 1e-24 * spec["model"]["noise_density"]
-        )
+            sensor["std"] = fit.spec["sensors"][name]["std"]
     except NoEstimateError:
         notes = ["There are too few readings to fit the noise, so it is a guess."]
-    return spec, _played(spec, readings, _sample(readings, _SAMPLED_ROWS))[1], notes
+    return spec, _played(spec, readings, _sample(readings, _SAMPLED_ROWS), scored=True)[1], notes
 
 
 def _check_names(readings: Readings) -> None:
@@ -175,13 +198,29 @@ def reason(error: Error) -> str:
 def for_sensors(arguments: dict[str, Any], spec: Document) -> dict[str, Any]:
     """Only as many columns as the widest of these rows' sensors takes."""
     sensors = [spec["sensors"][name] for name in np.unique(arguments["sensor"]).tolist()]
-    keys = "observes", "geodetic", "matrix", "expressions"
+    keys = "observes", "geodetic", "velocity", "matrix", "expressions"
     widest = max(len(sensor[key]) for sensor in sensors for key in keys if key in sensor)
     return arguments | {"values": arguments["values"][:, :widest]}
 
 
-def choose(readings: Readings, say: Say, advance: Callable[[int], None]) -> Document:
-    """Each column is fitted alone, since it has its own units. The model that predicts them better wins."""
+def _self_tuning(axes: list[str], readings: Readings) -> Document:
+    sensor = {"geodetic" if readings.geodetic else "observes": axes}
+    sensors = {name: dict(sensor) for name in readings.sensors.names if name}
+    return {"model": {"type": "auto", "axes": axes}, "sensors": sensors}
+
+
+def _gain_by_tuning(parts: list[tuple[list[str], Readings]], scores: list[Floats]) -> float:
+    """How much better the self-tuning model predicts those readings that both it and a fitted one could."""
+    tuned = [
+        _played(_self_tuning(axes, part), part, _sample(part, _SAMPLED_ROWS), scored=True)[1]
+        for axes, part in parts
+    ]
+    gains = np.concatenate(tuned) - np.concatenate(scores)
+    return float(np.nansum(gains)) if np.isfinite(gains).sum() >= _FEWEST_TUNED else 0.0
+
+
+def choose(readings: Readings, say: Say, advance: Callable[[int], None], may_tune: bool) -> Document:
+    """Each column is fitted alone, since it has its own units. The model that predicts them best wins."""
     _check_names(readings)
     if readings.geodetic:
         parts = [(["east", "north"], readings)]
@@ -199,19 +238,27 @@ def choose(readings: Readings, say: Say, advance: Callable[[int], None]) -> Docu
     gains = np.concatenate([moving[1] - still[1] for still, moving in zip(*candidates.values(), strict=True)])
     gain = float(np.nansum(gains))
     kind, other = list(_TYPES)[:: -1 if gain > 0 else 1]
+    axes = [axis for part_axes, _ in parts for axis in part_axes]
+    unit = {"time_unit": readings.unit} if readings.unit not in (None, "s") else {}
+    if may_tune and (ahead := _gain_by_tuning(parts, [scores for _, scores, _ in candidates[kind]])) > 0:
+        say(
+            f"Model: self-tuning. It predicts the readings better than {_TYPES[kind]} with fitted noise, "
+            f"by {ahead:.4g} in log-likelihood."
+        )
+        return _self_tuning(axes, readings) | unit
     say(
         f"Model: {_TYPES[kind]}. It predicts the readings better than {_TYPES[other]}, "
         f"by {abs(gain):.4g} in log-likelihood."
     )
     specs = [spec for spec, _, _ in candidates[kind]]
-    for (axes, _), (_, _, notes) in zip(parts, candidates[kind], strict=True):
+    for (names, _), (_, _, notes) in zip(parts, candidates[kind], strict=True):
         for note in notes:
-            say(f"{axes[0]}: {note}" if len(parts) > 1 else note)
+            say(f"{names[0]}: {note}" if len(parts) > 1 else note)
 
     def joined(level: list[float]) -> Any:
         return _rounded(level[0] if len(level) == 1 else level)
 
-    spec, axes = specs[0], [axis for part_axes, _ in parts for axis in part_axes]
+    spec = specs[0]
     spec["model"] |= {
         "axes": axes,
         "noise_density": joined([each["model"]["noise_density"] for each in specs]),
@@ -221,4 +268,4 @@ def choose(readings: Readings, say: Say, advance: Callable[[int], None]) -> Docu
             "geodetic" if readings.geodetic else "observes": axes,
             "std": joined([each["sensors"][name]["std"] for each in specs]),
         }
-    return spec | ({"time_unit": readings.unit} if readings.unit not in (None, "s") else {})
+    return spec | unit

@@ -85,8 +85,9 @@ def _report(readings: Readings, faults: dict[int, str]) -> None:
         say(f"So are {len(faults) - _SHOWN_FAULTS:,} more.")
 
 
-def _choose(readings: Readings) -> dict[str, Any]:
-    return modelling.choose(readings, say, Progress("Fitting columns", len(readings.names), large=8).advance)
+def _choose(readings: Readings, may_tune: bool) -> dict[str, Any]:
+    progress = Progress("Fitting columns", len(readings.names), large=8)
+    return modelling.choose(readings, say, progress.advance, may_tune)
 
 
 def _check_usable(readings: Readings, faults: dict[int, str]) -> None:
@@ -152,7 +153,7 @@ def run(
         choices = Choices(time, values, by, sensor, std, time_unit, date_order, _MARKS[decimal])
         document, readings = _read(file, spec, choices, encoding)
         if document is None:
-            document = _choose(readings)
+            document = _choose(readings, may_tune=True)
             say(f"To use this spec again, save it and give --spec:\n{spec_text(document)}")
         estimates = _filter(
             document, readings, smooth, url, key, session or ("input" if str(file) == "-" else file.stem)
@@ -201,7 +202,7 @@ def fit(
     with reporting_errors():
         choices = Choices(time, values, by, sensor, std, time_unit, date_order, _MARKS[decimal])
         document, readings = _read(file, spec, choices, encoding)
-        given, document = document, document or _choose(readings)
+        given, document = document, document or _choose(readings, may_tune=False)
         faults = readings.faults | modelling.refusals(document, readings)
         _check_usable(readings, faults)
         _report(readings, faults)

@@ -2,13 +2,14 @@
 
 from kfengine.kernels.common.cursor import Cursor
 from kfengine.kernels.common.events import Events
-from kfengine.kernels.common.layout import BANK, MULTIPLE, OK
+from kfengine.kernels.common.layout import BANK, MULTIPLE, OK, TUNED
 from kfengine.kernels.common.memory import address_of, move
 from kfengine.kernels.jit import Matrix, Vector, exported, long_entry
 from kfengine.kernels.linear.report import report
 from kfengine.kernels.linear.single import step_single
 from kfengine.kernels.linear.state import load_state, save_state
 from kfengine.kernels.multiple.step import step_modes
+from kfengine.kernels.tuned.run import tuned_step
 
 
 @exported
@@ -17,6 +18,8 @@ def step(c: Cursor, now: int, time: int, kind: int, sensor: int, data: Vector, r
 
     `row` gets the brief output. A step that fails leaves the belief as it was.
     """
+    if c.sizes[BANK] == TUNED:
+        return tuned_step(c, now, time, kind, sensor, data, row)
     if c.sizes[BANK] == MULTIPLE:
         return step_modes(c, now, time, kind, sensor, data, row)
     return step_single(c, now, time, kind, sensor, data, row)

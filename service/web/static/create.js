@@ -5,6 +5,7 @@ import { $, element, pretty, say } from "./dom.js";
 
 const DENSITY = { noise_density: 0.1 };
 const PRESETS = {
+  auto: {},
   constant_velocity: DENSITY,
   random_walk: DENSITY,
   constant_acceleration: DENSITY,
@@ -13,21 +14,23 @@ const PRESETS = {
   singer: { std: 1, time_constant: 30 },
   oscillator: { ...DENSITY, period: 10, damping: 0 },
   coordinated_turn: { ...DENSITY, turn_noise_density: 0.001 },
-  gps_track: DENSITY,
+  gps_track: {},
 };
 const PLANES = { coordinated_turn: "x, y", gps_track: "east, north" };
 
 const dialog = $("#create");
 const form = dialog.querySelector("form");
 const fields = form.elements;
-const words = (name) => (name[0].toUpperCase() + name.slice(1)).replaceAll("_", " ").replace("Gps", "GPS");
+const words = (name) => (name[0].toUpperCase() + name.slice(1)).replaceAll("_", " ").replace("Gps", "GPS").replace("Auto", "Self-tuning");
+const isTuned = () => ["auto", "gps_track"].includes(fields.preset.value);
 
 function describe() {
   const preset = fields.preset.value;
   const axes = fields.axes.value.split(",").map((axis) => axis.trim()).filter(Boolean);
   const numbers = Object.keys(PRESETS[preset]).map((key) => [key, +fields[`model.${key}`].value]);
-  const model = { type: preset === "gps_track" ? "constant_velocity" : preset, axes, ...Object.fromEntries(numbers) };
-  const sensor = { [preset === "gps_track" ? "geodetic" : "observes"]: axes, std: +fields.std.value, ...(fields.gate.checked && { gate: 0.9999 }) };
+  const model = { type: isTuned() ? "auto" : preset, axes, ...Object.fromEntries(numbers) };
+  const noise = { std: +fields.std.value, ...(fields.gate.checked && { gate: 0.9999 }) };
+  const sensor = { [preset === "gps_track" ? "geodetic" : "observes"]: axes, ...(!isTuned() && noise) };
   const start = preset === "coordinated_turn" && { initial: { state: [0, 0, 0, 0, 0], covariance: [1e6, 100, 1e6, 100, 0.01] } };
   fields.spec.value = pretty({ model, sensors: { sensor }, ...start });
 }
@@ -36,6 +39,7 @@ function choosePreset() {
   const input = (key, value) => element("input", { name: `model.${key}`, type: "number", step: "any", min: 0, value, required: true });
   const inputs = Object.entries(PRESETS[fields.preset.value]).map(([key, value]) => element("label", {}, words(key), input(key, value)));
   $("#parameters").replaceChildren(...inputs);
+  for (const field of [fields.std, fields.gate]) field.disabled = field.closest("label").hidden = isTuned();
   fields.axes.value = PLANES[fields.preset.value] ?? fields.axes.value;
 }
 

@@ -22,7 +22,7 @@ export const known = (item, state, states) => (item && !item.undetermined?.inclu
 export function positionAxes({ spec, states }) {
   const geodetic = Object.values(spec.sensors).find((sensor) => sensor.geodetic)?.geodetic;
   const named = [["east", "north"], ["x", "y"], ["px", "py"]].find((pair) => pair.every((name) => states.includes(name)));
-  const moves = (model) => !["random_walk", "gauss_markov", "oscillator"].includes(model.type) && model.axes?.length >= 2;
+  const moves = (model) => model.joint !== false && !["random_walk", "gauss_markov", "oscillator"].includes(model.type) && model.axes?.length >= 2;
   const moving = Object.values(spec.model.modes ?? [spec.model]).find(moves);
   return (geodetic ?? named ?? moving?.axes)?.slice(0, 2).map((name) => states.indexOf(name));
 }
