@@ -207,6 +207,16 @@ def test_no_reading_makes_nan_or_locks_a_mode_out(wild):
     close(kf.estimate().state, 0, atol=1e-3)
 
 
+@pytest.mark.parametrize("wild", [1e100, 1e119, 1e140, 1e200, 1e290])
+@pytest.mark.parametrize("position", range(4))
+def test_a_wild_reading_during_a_diffuse_start_does_not_stop_the_filter(wild, position):
+    values = np.full(3000, 20.0)
+    values[position] = wild
+    run = kfengine.Filter(MIXED).update_many(np.arange(3000) ** 1.1, values)
+    assert set(run.errors) <= {position}
+    assert run.states[-1, 0] == pytest.approx(20)
+
+
 def test_angles_mix_across_the_wrap():
     def headings(offset):
         model = MIXED["model"] | {"angles": {"x": "degrees"}}
@@ -329,7 +339,7 @@ def test_an_expression_that_fails_names_its_mode():
     with pytest.raises(kfengine.NumericalError) as caught:
         kf.update(9, 1)
     assert caught.value.field == "model.modes.speeding.noise_density"
-    assert_same(kf.estimate(), before, 1e-14)
+    assert_same(kf.estimate(), before)
 
 
 def test_what_it_cannot_do_is_unsupported():

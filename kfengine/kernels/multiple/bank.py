@@ -32,7 +32,7 @@ class Bank(Struct):
 
     __slots__ = ()
 
-    count: Fixed
+    modes: Fixed
     # For each mode: where its cursor is in the annex, where its block is in `memory`, and its size.
     cursors: Indices
     blocks: Indices
@@ -44,7 +44,8 @@ class Bank(Struct):
     decays: Vector
     projectors: Stack
 
-    # Working space.
+    # Working space. While `afresh`, each mode starts from nothing in place of a mixture.
+    afresh: int
     transition: Matrix
     joint: Matrix
     predicted: Vector
@@ -131,7 +132,7 @@ def open_bank(
         "factor": (m, n + m + 1),
     }
     bank = Bank.allocate(shapes)
-    bank.count = count
+    bank.modes = count
     bank.lengths[:] = lengths = [len(own) for own in places]
     bank.blocks[:] = block_starts(lengths)[:-1]
     bank.decays[:], bank.projectors[:] = _spectrum(durations)

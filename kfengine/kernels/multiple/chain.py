@@ -21,7 +21,7 @@ def heaviest(weights: Floats) -> int:
 
 @kernel
 def _find_transition(b: Bank, seconds: float) -> None:
-    count, transition, projectors = b.count, b.transition, b.projectors
+    count, transition, projectors = b.modes, b.transition, b.projectors
     for i in range(count):
         for j in range(count):
             transition[i, j] = 1.0 if i == j else 0.0
@@ -38,7 +38,7 @@ def _find_transition(b: Bank, seconds: float) -> None:
 @kernel
 def advance_chain(b: Bank, memory: Floats, seconds: float) -> None:
     """Set `joint` to the stored one, so many seconds on, and `predicted` to each mode's probability then."""
-    count, joint, transition, predicted, total = b.count, b.joint, b.transition, b.predicted, 0.0
+    count, joint, transition, predicted, total = b.modes, b.joint, b.transition, b.predicted, 0.0
     _find_transition(b, seconds)
     for j in range(count):
         predicted[j] = 0.0
@@ -60,11 +60,11 @@ def weigh(c: Cursor, b: Bank) -> float:
     That is NaN if some mode could not predict the reading. The reading then favours none.
     """
     probabilities, predicted, largest, total = b.probabilities, b.predicted, -math.inf, 0.0
-    for j in range(b.count):
+    for j in range(b.modes):
         largest = max(largest, mode_cursor(c, b, j).unreported[LOG_LIKELIHOOD])
-    for j in range(b.count):
+    for j in range(b.modes):
         probabilities[j] = predicted[j] * math.exp(mode_cursor(c, b, j).unreported[LOG_LIKELIHOOD] - largest)
         total += probabilities[j]
-    for j in range(b.count):
+    for j in range(b.modes):
         probabilities[j] = max(probabilities[j] / total if total > 0.0 else predicted[j], _LEAST)
     return largest + math.log(total)

@@ -36,7 +36,7 @@ def _combine(target: Cursor, b: Bank, weights: Floats, rows: Floats, used: int) 
 
     Returns the largest distance of a part from the mean.
     """
-    n, w, count, means, x = target.n, target.w, b.count, b.means, target.x
+    n, w, count, means, x = target.n, target.w, b.modes, b.means, target.x
     turns, best, furthest = target.turns[len(target.sensors)], heaviest(weights), 0.0
     for k in range(n):
         # Distances count from the heaviest part, which keeps its digits and settles which way angles wrap.
@@ -103,7 +103,7 @@ def start_mode(m: Cursor, b: Bank, memory: Floats, mode: int) -> None:
     for i in range(n if m.rank[0] > 0 else 0):
         for k in range(n):
             m.D[i, k] = D[i, k]
-    for source in range(b.count):
+    for source in range(b.modes):
         root, whole = math.sqrt(weights[source]), True
         if memory[BRANCHED] or source == mode or root == 0.0:
             branch = matrix_at(branch_address(b, memory, source, mode), n + 1, n)
@@ -149,7 +149,7 @@ def _flag_unknown(c: Cursor, b: Bank) -> None:
     set_diagonal(c.D, 0.0)
     for k in range(c.n):
         unknown = False
-        for mode in range(b.count):
+        for mode in range(b.modes):
             m, at = mode_cursor(c, b, mode), b.indices[mode, k]
             unknown |= at >= 0 and _is_unknown(m.D, int(m.rank[0]), at)
         if unknown:
@@ -161,7 +161,7 @@ def _flag_unknown(c: Cursor, b: Bank) -> None:
 def sum_up(c: Cursor, b: Bank, probabilities: Floats) -> bool:
     """Make the bank's belief the mixture of those in the modes' cursors. False if it is out of range."""
     n, rows, means, indices, used, diffuse = c.n, b.rows, b.means, b.indices, 0, False
-    for mode in range(b.count):
+    for mode in range(b.modes):
         m, root = mode_cursor(c, b, mode), math.sqrt(probabilities[mode])
         c.figures[mode] = probabilities[mode]
         diffuse |= m.rank[0] > 0

@@ -37,8 +37,10 @@ from kfengine.kernels.common.memory import address_of
 from kfengine.kernels.common.small import assign
 from kfengine.kernels.jit import Floats, Vector, exported, inlined, kernel
 from kfengine.kernels.linear.readings import keep_in_range, prepare
+from kfengine.kernels.linear.report import LARGEST
 from kfengine.kernels.linear.single import step_single
 from kfengine.kernels.linear.state import wipe
+from kfengine.kernels.multiple.afresh import forget, may_start_afresh
 from kfengine.kernels.multiple.bank import BRANCHED, JOINT, MODE_BLAME, Bank, bank_at, mode_cursor
 from kfengine.kernels.multiple.chain import advance_chain, heaviest, weigh
 from kfengine.kernels.multiple.mixing import keep_branch, start_mode, sum_up
@@ -63,9 +65,9 @@ def _clear_memory(c: Cursor) -> None:
 def _mix(c: Cursor, b: Bank, memory: Floats, mode: int) -> None:
     """Start the mode from all the others, each by the chance that the chain came from there."""
     total = 0.0
-    for source in range(b.count):
+    for source in range(b.modes):
         total += b.joint[source, mode]
-    for source in range(b.count):
+    for source in range(b.modes):
         b.weights[source] = b.joint[source, mode] / total
     start_mode(mode_cursor(c, b, mode), b, memory, mode)
 
@@ -97,25 +99,23 @@ def _step_mode(
 @kernel
 def _pass_time(c: Cursor, b: Bank, now: int, time: int, kind: int, sensor: int, data: Floats) -> int:
     """Carry every branch to an event that brings no reading, and sum them up as if one came now."""
-    before, memory, count = c.before[_memory_start(c) :], c.memory, b.count
-    if time > now:
-        _clear_memory(c)
-        for mode in range(count):
-            m = mode_cursor(c, b, mode)
-            for source in range(count):
-                for i in range(count):
-                    b.weights[i] = 1.0 if i == source else 0.0
-                start_mode(m, b, before, mode)
-                status = _step_mode(c, b, mode, now, time, kind, sensor, data)
-                if status != OK:
-                    return status
-                keep_branch(m, b, memory, source, mode)
-                memory[JOINT + source * count + mode] = b.joint[source, mode]
-        memory[BRANCHED] = 1.0
+    before, memory, count = c.before[_memory_start(c) :], c.memory, b.modes
+    if time <= now:
+        return OK
+    _clear_memory(c)
+    memory[BRANCHED] = 1.0
     for mode in range(count):
+        m = mode_cursor(c, b, mode)
+        for source in range(count):
+            for i in range(count):
+                b.weights[i] = 1.0 if i == source else 0.0
+            start_mode(m, b, before, mode)
+            status = _step_mode(c, b, mode, now, time, kind, sensor, data)
+            if status != OK:
+                return status
+            keep_branch(m, b, memory, source, mode)
+            memory[JOINT + source * count + mode] = b.joint[source, mode]
         _mix(c, b, memory, mode)
-    for j in range(len(c.u) if kind & INPUT else 0):
-        c.u[j] = data[j]
     return OK if sum_up(c, b, b.predicted) else OVERFLOW
 
 
@@ -131,8 +131,11 @@ def _pass_reading(c: Cursor, b: Bank, now: int, time: int, kind: int, sensor: in
 def _try(c: Cursor, b: Bank, now: int, time: int, kind: int, sensor: int, data: Floats, gated: bool) -> int:
     """Mix, and give every mode the reading. Only the modes' cursors keep anything of it."""
     before, is_velocity = c.before[_memory_start(c) :], c.sensors[sensor, PREPARED] & VELOCITY
-    for mode in range(b.count):
-        _mix(c, b, before, mode)
+    for mode in range(b.modes):
+        if b.afresh:
+            forget(mode_cursor(c, b, mode))
+        else:
+            _mix(c, b, before, mode)
         gates = mode_cursor(c, b, mode).gates
         for count in range(gates.shape[1] if c.sizes[GATED] else 0):
             gates[sensor, count] = c.gates[sensor, count] if gated else math.inf
@@ -146,7 +149,7 @@ def _try(c: Cursor, b: Bank, now: int, time: int, kind: int, sensor: int, data: 
     if c.sensors[sensor, PREPARED]:
         kind = prepare(c, sensor, kind, data, c.vector)
         data = c.reading
-    for mode in range(b.count):
+    for mode in range(b.modes):
         status = _step_mode(c, b, mode, now, time, kind, sensor, data)
         if status != OK:
             return status
@@ -167,7 +170,7 @@ def _note_surprise(c: Cursor, b: Bank, sensor: int, kind: int, row: Floats) -> i
 def _fails_everywhere(c: Cursor, b: Bank, gate: float) -> bool:
     """A mode that could not predict the reading passes it."""
     failed = True
-    for mode in range(b.count):
+    for mode in range(b.modes):
         failed &= mode_cursor(c, b, mode).unreported[NIS] > gate
     return failed
 
@@ -181,7 +184,7 @@ def _read(c: Cursor, b: Bank, now: int, time: int, kind: int, sensor: int, data:
     count = _note_surprise(c, b, sensor, kind, row)
     if _fails_everywhere(c, b, c.gates[sensor, count]):
         status, patient = _try(c, b, now, time, kind, sensor, data, True), True
-        for mode in range(b.count):
+        for mode in range(b.modes):
             patient &= mode_cursor(c, b, mode).unreported[OUTCOME] == OUTLIER
         if status == OK and patient:
             assign(mode_cursor(c, b, heaviest(b.probabilities)).runs, c.runs)
@@ -192,15 +195,15 @@ def _read(c: Cursor, b: Bank, now: int, time: int, kind: int, sensor: int, data:
             return status
         _note_surprise(c, b, sensor, kind, row)
         # Each mode was widened until the reading fitted, so it says nothing about which is right.
-        for mode in range(b.count):
+        for mode in range(b.modes):
             b.probabilities[mode] = b.predicted[mode]
     likeliest = mode_cursor(c, b, heaviest(b.probabilities))
     row[OUTCOME] = RECOVERED if likeliest.unreported[OUTCOME] == RECOVERED else APPLIED
     assign(likeliest.runs, c.runs)
     _clear_memory(c)
-    for mode in range(b.count):
+    for mode in range(b.modes):
         keep_branch(mode_cursor(c, b, mode), b, c.memory, mode, mode)
-        c.memory[JOINT + mode * (b.count + 1)] = b.probabilities[mode]
+        c.memory[JOINT + mode * (b.modes + 1)] = b.probabilities[mode]
     return OK if sum_up(c, b, b.probabilities) else OVERFLOW
 
 
@@ -217,6 +220,22 @@ def _has_value(c: Cursor, kind: int, sensor: int, data: Floats, row: Floats) -> 
     return found
 
 
+@kernel
+def _restore(c: Cursor) -> None:
+    copy(c.before, 0, c.state, 0, len(c.state))
+    wipe(c)
+
+
+@inlined
+def _in_range(c: Cursor) -> bool:
+    size, U = 0.0, c.U
+    for i in range(c.n):
+        size += abs(c.x[i])
+        for j in range(i, c.n):
+            size += U[i, j] * U[i, j]
+    return size < LARGEST
+
+
 @exported
 def step_modes(c: Cursor, now: int, time: int, kind: int, sensor: int, data: Vector, row: Vector) -> int:
     """`step` for a model of the type `multiple`."""
@@ -228,9 +247,18 @@ def step_modes(c: Cursor, now: int, time: int, kind: int, sensor: int, data: Vec
         status = _pass_time(c, b, now, time, kind, sensor, data)
     elif _has_value(c, kind, sensor, data, row):
         status = _read(c, b, now, time, kind, sensor, data, row)
+        if status == OVERFLOW and may_start_afresh(c, c.before[_memory_start(c) :], sensor, data):
+            _restore(c)
+            b.afresh = 1
+            status = _read(c, b, time, time, kind, sensor, data, row)
+            b.afresh = 0
+            row[OUTCOME] = RECOVERED
     else:
         status = _pass_reading(c, b, now, time, kind, sensor)
+    for j in range(len(c.u) if kind & INPUT else 0):
+        c.u[j] = data[j]
+    if status == OK and not _in_range(c):
+        status = OVERFLOW
     if status != OK:
-        copy(c.before, 0, c.state, 0, len(c.state))
-        wipe(c)
+        _restore(c)
     return status

@@ -52,7 +52,7 @@ def note_innovation(c: Cursor, b: Bank, sensor: int, row: Floats) -> int:
     centre, count = mode_cursor(c, b, heaviest(b.predicted)).unreported, 0
     for i in range(c.sensors[sensor, SIZE]):
         value, turn = centre[INNOVATION + i], c.turns[sensor, i]
-        for mode in range(b.count):
+        for mode in range(b.modes):
             distance = mode_cursor(c, b, mode).unreported[INNOVATION + i] - centre[INNOVATION + i]
             value += b.predicted[mode] * wrapped(distance, turn)
         row[INNOVATION + i] = b.innovation[i] = wrapped(value, turn)
@@ -67,7 +67,7 @@ def note_nis(c: Cursor, b: Bank, sensor: int, kind: int, count: int, row: Floats
     for i in range(count):
         for k in range(i + 1):
             S[i, k] = 0.0
-    for mode in range(b.count):
+    for mode in range(b.modes):
         _add_covariance(mode_cursor(c, b, mode), b, sensor, kind, count, b.predicted[mode])
     # The likeliest mode has NaN for what is missing. It also stands in where S is singular to rounding.
     row[NIS] = likeliest.unreported[NIS]

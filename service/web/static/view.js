@@ -50,9 +50,9 @@ export class View {
     this.charts = session.states.map((_, state) => new Chart(session, state, this.sensors));
     const hasModes = Boolean(session.spec.model.modes);
     if (hasModes) this.charts.unshift(new ModesChart(session));
-    // A model with modes can be neither smoothed nor fitted.
+    // A model with modes cannot be smoothed.
     $("#smooth").checked &&= !hasModes;
-    $("#smooth").parentElement.hidden = $(".legend .smoothed").hidden = $("#fit").hidden = hasModes;
+    $("#smooth").parentElement.hidden = $(".legend .smoothed").hidden = hasModes;
     $("#charts").replaceChildren(...this.charts.map((chart) => chart.card));
     // Only the charts in sight are drawn.
     this.sight = new IntersectionObserver((entries) => {
