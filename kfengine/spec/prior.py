@@ -9,7 +9,7 @@ from kfengine.kernels.common.cursor import head_length
 from kfengine.kernels.common.layout import HOLDS, TUNED
 from kfengine.kernels.jit import Floats
 from kfengine.kernels.linear.state import upper_factor
-from kfengine.kernels.multiple.bank import JOINT, block_starts, stationary
+from kfengine.kernels.multiple.bank import FURTHEST, JOINT, block_starts, stationary
 from kfengine.spec.matrices import read_covariance
 from kfengine.spec.system import System
 
@@ -52,7 +52,7 @@ def prior(system: System, mean: Any, covariance: Any, prefix: str) -> Floats:
     else:
         belief.head[0], belief.D[:own, :own] = own, np.eye(own)
     if system.modes:
-        return _prior_of_modes(system, None if mean is None else belief.x, P)
+        return _prior_of_modes(system, None if mean is None else belief.x, P, prefix)
     _factor(P, belief.U)
     return state
 
@@ -62,7 +62,7 @@ def _factor(P: Floats, U: Floats) -> None:
     upper_factor(P, U, np.zeros((n, n)), np.zeros(n), np.zeros(n), np.zeros(n, np.int64))
 
 
-def _prior_of_modes(system: System, x: Floats | None, P: Floats) -> Floats:
+def _prior_of_modes(system: System, x: Floats | None, P: Floats, prefix: str) -> Floats:
     """Each mode starts from its part of any united prior, and the bank from their mixture."""
     state, count, n = blank(system), len(system.modes), len(system.states)
     bank, shares = parts(system, state), stationary(system.durations)
@@ -81,8 +81,10 @@ def _prior_of_modes(system: System, x: Floats | None, P: Floats) -> Floats:
         unknown[places] |= belief.D.any(axis=1)
     bank.x[:] = means[0] + shares @ (means - means[0])
     bank.head[0], bank.D[:, : unknown.sum()] = unknown.sum(), np.eye(n)[:, unknown]
-    with np.errstate(all="ignore"):
-        _factor(spread + (means - bank.x).T * shares @ (means - bank.x), bank.U)
+    if np.abs(distances := means - bank.x).max() > FURTHEST:
+        detail = f"has a value past {FURTHEST:g} in a state that some mode lacks. Use larger units."
+        raise InvalidError(f"{prefix}state {detail}", f"{prefix}state")
+    _factor(spread + distances.T * shares @ distances, bank.U)
     return state
 
 

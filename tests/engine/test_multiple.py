@@ -313,6 +313,7 @@ def changed(mode=None, **keys):
         (changed(mean_duration={"cruise": 1}), "invalid", "model.mean_duration.turn"),
         (changed(mean_duration={"cruise": 1, "turn": 0}), "invalid", "model.mean_duration.turn"),
         (changed(mean_duration={"cruise": 1, "trun": 1}), "invalid", "model.mean_duration.trun"),
+        ({"initial": {"state": [0, 0, 0, 0, 1e200], "covariance": 1}}, "invalid", "initial.state"),
         ({"initial": None}, "invalid", "initial"),
         ({"initial": {"state": [0] * 4, "covariance": 1}}, "invalid", "initial.state"),
         ({"sensors": {"s": {"observes": ["z"], "std": 1}}}, "invalid", "sensors.s.observes"),

@@ -24,6 +24,8 @@ from kfengine.kernels.structs import Fixed, Struct
 BRANCHED, JOINT = range(2)
 # A status that blames an expression or a noise has this added, times one more than the number of the mode.
 MODE_BLAME = 2**32
+# Modes further apart than this could not be mixed at the next reading.
+FURTHEST = 1e120
 _ALIGNMENT = 8 * LANES
 
 

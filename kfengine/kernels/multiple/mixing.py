@@ -12,11 +12,15 @@ from kfengine.kernels.common.lanes import LANES, mix, store
 from kfengine.kernels.common.memory import address_of, matrix_at
 from kfengine.kernels.common.small import wrapped
 from kfengine.kernels.jit import Floats, inlined, kernel
-from kfengine.kernels.multiple.bank import BRANCHED, Bank, branch_address, mode_cursor, unknown_address
+from kfengine.kernels.multiple.bank import (
+    BRANCHED,
+    FURTHEST,
+    Bank,
+    branch_address,
+    mode_cursor,
+    unknown_address,
+)
 from kfengine.kernels.multiple.chain import heaviest
-
-# Modes further apart than this could not be mixed at the next reading, nor at any after it.
-_FURTHEST = 1e120
 
 
 @kernel
@@ -175,4 +179,4 @@ def sum_up(c: Cursor, b: Bank, probabilities: Floats) -> bool:
     c.rank[0] = 0.0
     if diffuse:
         _flag_unknown(c, b)
-    return _combine(c, b, probabilities, rows, used) < _FURTHEST
+    return _combine(c, b, probabilities, rows, used) < FURTHEST
