@@ -82,7 +82,7 @@ def sines(rng: Generator) -> Iterator[Signal]:
 
 
 def vehicles(rng: Generator) -> Iterator[Signal]:
-    """It stands, cruises and turns corners, and each change of speed takes some seconds. Fixes are within 5 m."""
+    """It stands, cruises and turns corners, and each change takes some seconds. Fixes are within 5 m."""
     for _ in range(2):
         times, spells = _times(rng), _spells(rng, 25, 80)
         speeds = np.where(rng.random(COUNT) < 0.3, 0, rng.uniform(8, 20, COUNT))[spells]

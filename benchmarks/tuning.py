@@ -49,7 +49,7 @@ def _best_fixed(signal: signals.Signal) -> float:
 
 
 def _scores(signal: signals.Signal) -> tuple[float, float, float]:
-    """Its error over the best fixed filter's, its smoother's over its own, and how often 95% intervals hold."""
+    """Its error over the best fixed filter's, its smoother's over its own, and 95% intervals' coverage."""
     axes = ["x", "y"][: signal.truth.shape[1]]
     kf = kfengine.Filter({"model": {"type": "auto", "axes": axes, "joint": True}})
     run = kf.update_many(signal.times, signal.readings)

@@ -7,6 +7,7 @@ the event, and the estimate is that of the side which its reading belongs to.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kfengine.kernels.common.layout import ANY_UNDETERMINED, INNOVATION, NIS, WIDEST
 from kfengine.kernels.jit import Floats, Ints
@@ -22,7 +23,7 @@ class _Belief(NamedTuple):
 
     mean: Floats
     covariance: Floats
-    known: Floats
+    known: NDArray[np.bool_]
 
     def mirrored(self) -> "_Belief":
         return _Belief(self.mean * _MIRROR, self.covariance * np.outer(_MIRROR, _MIRROR), self.known)
@@ -42,7 +43,7 @@ def _belief(system: System, rows: Floats) -> _Belief:
 
 
 def _fit(system: System, rows: Floats, sensors: Ints) -> Floats:
-    """For each event and axis, how well the reading fitted the forecast of the level. One if there was none."""
+    """For each event and axis, how well the reading fitted the level's forecast. One if there was none."""
     widest, picks = int(system.model.sizes[WIDEST]), system.model.picks[sensors]
     white = rows[:, INNOVATION + widest : INNOVATION + 2 * widest]
     events, components = np.nonzero(~np.isnan(white) & ~np.isnan(rows[:, NIS, None]) & (picks % 2 == 0))

@@ -34,6 +34,7 @@ class Estimates:
         self.statuses, self.faults = np.zeros(count, np.int8), dict(readings.faults)
         # Rows whose estimates a server's `keep` has dropped.
         self.forgotten = 0
+        self._tuned_sensors: Document = spec["sensors"] if spec["model"]["type"] == "auto" else {}
 
     def take(self, rows: Ints, run: Run) -> None:
         unknown = run.undetermined != 0
@@ -45,11 +46,24 @@ class Estimates:
         for state in map(self.names.index, result.get("undetermined", ())):
             self.states[row, state] = self.std[row, state] = np.nan
 
-    def locate(self, rows: Ints, readings: Readings, origin: dict[str, float] | None) -> None:
+    def complete(self, rows: Ints, readings: Readings, origin: dict[str, float] | None) -> None:
+        """Once a group's rows have all been filtered."""
+        if self.plane and origin and readings.geodetic:
+            self.metres[rows] = Point(**origin).all_metres(readings.values[rows, :2])
+        self._echo(rows, readings)
         if self.plane and origin:
             self.places[rows] = Point(**origin).positions(self.states[rows][:, self.plane])
-            if readings.geodetic:
-                self.metres[rows] = Point(**origin).all_metres(readings.values[rows, :2])
+
+    def _echo(self, rows: Ints, readings: Readings) -> None:
+        """Until a self-tuning filter knows the scale, a level is its reading, with no deviation."""
+        usable = np.isin(self.statuses[rows], (_CODES["applied"], _CODES["duplicate"]))
+        for code, name in enumerate(readings.sensors.names):
+            sensor = self._tuned_sensors.get(name, {})
+            values = self.metres if "geodetic" in sensor else readings.values
+            own = rows[usable & (readings.sensors.codes[rows] == code)]
+            for column, state in enumerate(sensor.get("observes") or sensor.get("geodetic", [])[:2]):
+                blank = own[np.isnan(self.states[own, self.names.index(state)])]
+                self.states[blank, self.names.index(state)] = values[blank, column]
 
 
 def filter_here(spec: Document, readings: Readings, smooth: bool, advance: Advance) -> Estimates:
@@ -71,7 +85,7 @@ def filter_here(spec: Document, readings: Readings, smooth: bool, advance: Advan
             twins, originals = statuses == _CODES["duplicate"], rows[stored][stored.cumsum() - 1]
             for table in (estimates.states, estimates.std):
                 table[rows[twins]] = table[originals[twins]]
-        estimates.locate(rows, readings, kf.origin)
+        estimates.complete(rows, readings, kf.origin)
     return estimates
 
 
@@ -133,5 +147,5 @@ def filter_there(
         estimates.forgotten += sum(
             np.isnan(estimates.states[row]).all() for own in places.values() for row in own
         )
-        estimates.locate(rows, readings, client.create(id, spec).get("origin"))
+        estimates.complete(rows, readings, client.create(id, spec).get("origin"))
     return estimates

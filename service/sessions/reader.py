@@ -36,7 +36,7 @@ class Reader:
 
     async def history(self, id: str) -> History:
         async with self._live.reading(id) as (session, window):
-            key = session.uid, session.head
+            key = session.uid, window.seq
             if (copy := self._copies.get(key)) is None:
                 whole = await self._whole(session, window)
                 # Cutting the window into blocks replays a few events of each.
@@ -47,7 +47,7 @@ class Reader:
                     # The thread goes on using the window, so the next holder must load another.
                     session.window = None
                     raise
-                self._copies[session.uid, session.head] = copy
+                self._copies[session.uid, whole.seq] = copy
             return copy
 
     async def ask(self, id: str, question: Callable[[History], Answer], pool: Pool | None = None) -> Answer:

@@ -1,4 +1,4 @@
-"""What a group learns as it goes: the usual interval, the noise, how often it switches, and what shocks mean."""
+"""What a group learns: the usual interval, the noise, how often it switches, and what shocks mean."""
 
 from kfengine.kernels.common.members import Each, each, lesser, summed
 from kfengine.kernels.jit import inlined
@@ -68,7 +68,7 @@ def learn_share(group: Group, channel: Channel, verdict: Verdict, part: float) -
 
 @inlined
 def learn_shocks(group: Group, verdict: Verdict, error: float) -> bool:
-    """Note what the last shock turned out to be. Returns whether this reading, with that squared error, is one."""
+    """Note what the last shock turned out to be. Returns whether this squared error is one too."""
     came_back, stayed = verdict.ordinary * (1.0 - verdict.new_step), verdict.step * (1.0 - verdict.new_step)
     group.spike_rate += (group.spike * came_back - group.spike_rate) / _HABIT
     group.reach *= 0.999

@@ -62,7 +62,8 @@ def predicted(group: Group, axis: Axis) -> Members:
 
 @inlined
 def moments(weight: Each, members: Members) -> Moments:
-    # The second pass takes out the rounding of the first, which matters for a level far larger than its noise.
+    # The second pass takes out the rounding of the first, which matters for a level far larger than its
+    # noise.
     rough = summed(weight * members.level)
     level = rough + summed(weight * (members.level - rough))
     rate = summed(weight * members.rate)
@@ -101,7 +102,7 @@ def start_axis(group: Group, axis: Axis, rate_variance: float) -> None:
 
 
 @inlined
-def switch(group: Group, least_noise: float) -> Each:
+def switch(group: Group) -> Each:
     """Let the signal switch between members. Returns the share of each that came from the whole bank."""
     weight, noise = group.weight, group.noise
     inflow = group.switching * ((1.0 - _ANYWHERE) * group.habit + _ANYWHERE / MEMBERS)
@@ -109,7 +110,7 @@ def switch(group: Group, least_noise: float) -> Each:
     share = inflow / group.weight
     group.trace += share * (1.0 - group.trace)
     shared = noise / (1.0 + _SHARED_NOISE * share * (noise * summed(weight / noise) - 1.0))
-    group.noise = greater(greater(noise, shared), each(least_noise))
+    group.noise = greater(noise, shared)
     return share
 
 

@@ -84,7 +84,8 @@ class Axis(Struct):
     # Whether there has been a reading, and whether the members have begun from one.
     seen: float
     begun: float
-    # That reading, its variance over the noise, the seconds since it, and the variance that it leaves in doubt.
+    # That reading, its variance over the noise, the seconds since it, and the variance that it leaves in
+    # doubt.
     last: float
     last_share: float
     since: float

@@ -1,7 +1,7 @@
 """One group's part of a reading, and how much it should count.
 
-The part's k-th entry is component `c.present[k]`, of state `c.order[k]`. Its value is in `c.residual`, and the
-variance that was stated for it, or zero, in `c.scale`.
+The part's k-th entry is component `c.present[k]`, of state `c.order[k]`. Its value is in `c.residual`, and
+the variance that was stated for it, or zero, in `c.scale`.
 """
 
 import math

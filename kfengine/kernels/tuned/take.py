@@ -4,7 +4,7 @@ import math
 
 from kfengine.kernels.common.cursor import Cursor
 from kfengine.kernels.common.layout import APPLIED, INNOVATION, OUTLIER, RECOVERED, WIDEST
-from kfengine.kernels.common.members import summed
+from kfengine.kernels.common.members import each, greater, summed
 from kfengine.kernels.common.small import wrapped
 from kfengine.kernels.jit import Floats, inlined, kernel
 from kfengine.kernels.tuned.learning import (
@@ -114,10 +114,10 @@ def _forecast(c: Cursor, group: Group, count: int, of_rates: int, floor: float) 
 
 
 @inlined
-def _predict(c: Cursor, number: int, least_noise: float) -> None:
+def _predict(c: Cursor, number: int) -> None:
     group = group_of(c, number)
     weight = group.weight
-    share = switch(group, least_noise)
+    share = switch(group)
     for k in range(1, 1 + c.groups[number, 0]):
         axis = axis_of(c, c.groups[number, k])
         if axis.begun:
@@ -128,7 +128,7 @@ def _predict(c: Cursor, number: int, least_noise: float) -> None:
 
 @inlined
 def _note_doubt(c: Cursor, group: Group, channel: Channel, count: int) -> None:
-    """The reading may be a step that the members have not taken yet. And a repeated one may be off by its rounding."""
+    """The reading may be a step that is not taken yet. And a repeated one may be off by its rounding."""
     for k in range(count):
         axis = axis_of(c, c.order[k] // 2)
         missed = c.residual[k] - summed(group.weight * axis.level)
@@ -227,8 +227,9 @@ def take_part(c: Cursor, number: int, sensor: int, gathered: int, of_rates: int,
         return UNJUDGED
     group.changes += change > 0.0
 
-    _predict(c, number, _least_noise(c, group, channel, is_lead))
+    _predict(c, number)
     outcome = _update(c, number, channel, count, of_rates, part if is_learned else math.nan)
+    group.noise = greater(group.noise, each(_least_noise(c, group, channel, is_lead)))
     _remember(c, 0 if of_rates else count)
     if not is_judged:
         return UNJUDGED

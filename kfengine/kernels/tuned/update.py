@@ -1,7 +1,7 @@
 """Updating the members, for each of three things that a reading may be.
 
-It may be *ordinary*. It may show that the last reading was a *step*, and so follow on from that one. Or it may
-be a *spike*, and say nothing. Each member weighs the three, and keeps the moments of their mixture.
+It may be *ordinary*. It may show that the last reading was a *step*, and so follow on from that one. Or it
+may be a *spike*, and say nothing. Each member weighs the three, and keeps the moments of their mixture.
 """
 
 import math
