@@ -35,7 +35,7 @@ def test_it_learns_the_noise_in_any_units_and_at_any_rate(unit, second):
     assert run.states[:, 0] / unit == pytest.approx(plain.states[:, 0], rel=1e-9)
     assert error(plain.states[:, 0], SWELL) < 0.42
     assert run.noise["x"][-1] / unit == pytest.approx(1, abs=0.2)
-    assert 0.92 < np.mean(np.abs(plain.states[:, 0] - SWELL) < 1.96 * plain.covariances[:, 0, 0] ** 0.5)
+    assert np.mean(np.abs(plain.states[:, 0] - SWELL) < 1.96 * plain.covariances[:, 0, 0] ** 0.5) > 0.92
 
 
 def test_states_are_undetermined_until_the_readings_have_shown_their_scale():

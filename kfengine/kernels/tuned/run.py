@@ -67,7 +67,7 @@ def _take(c: Cursor, kind: int, sensor: int, data: Floats, row: Floats, directio
             for k in range(count if of_rates else 0):
                 c.residual[k] *= direction
             own = take_part(c, number, sensor, count, of_rates, row) if count else UNJUDGED
-            if own != UNJUDGED and (outcome == UNJUDGED or outcome == OUTLIER or own == RECOVERED):
+            if own != UNJUDGED and (outcome in (UNJUDGED, OUTLIER) or own == RECOVERED):
                 outcome = own
     if outcome != UNJUDGED:
         row[OUTCOME] = outcome
