@@ -159,13 +159,18 @@ def _note_surprise(c: Cursor, sensor: int, count: int, nis: float, log_std: floa
 
 @kernel
 def _note_accepted(c: Cursor, sensor: int, count: int, fixed: bool) -> None:
-    """An accepted reading vouches for the states that it sees, which ends any run of outliers about them."""
+    """An accepted reading vouches for the states that it sees, which ends any run of outliers about them.
+
+    A sensor's first one confirms the start for that sensor alone. It may come at the same moment as the
+    reading that fixed a rate, and then it agrees whatever that rate is.
+    """
     runs, vouched = c.runs, _states_seen(c, sensor, count, 0.0)
+    confirms = 0 if runs[sensor, PROBATION] == UNCONFIRMED else vouched
     runs[sensor, PROBATION] = max(runs[sensor, PROBATION] - 1, 0.0)
     for other in range(len(runs)):
         if vouched & int(runs[other, DISPUTED]):
             runs[other, IN_A_ROW] = 0.0
-        if runs[other, PROBATION] == UNCONFIRMED and vouched & c.sensors[other, SEES]:
+        if runs[other, PROBATION] == UNCONFIRMED and confirms & c.sensors[other, SEES]:
             runs[other, PROBATION] = 0.0
     if fixed:
         note_fixed(c, vouched)
