@@ -104,7 +104,8 @@ class Archive:
             span = was.span.through(np.append(block.before or 0, times[:-1]))
             high = max(was.high, *covered)
             self.segments[-1] = Segment(number, was.first_block, self.end + 1, was.low, high, span)
-            self._bounds[-1, 1] = high
+            # It has spare rows at its end.
+            self._bounds[len(self.segments) - 1, 1] = high
         else:
             span = Span(covered[0], covered[0]).through(times[:-1])
             self._add_segment(Segment(number, self.end, self.end + 1, min(covered), max(covered), span))
