@@ -162,10 +162,25 @@ def _ranges(spec: Spec, widest: int) -> Floats:
     return ranges
 
 
+def _check_angle_bounds(name: str, pair: list[float | None], unit: str) -> None:
+    """Bounds cut the angle as it is reported. With [0, 360], they would make 270° into 0°."""
+    half = _TURNS[unit] / 2
+    # Room for π written with a few digits.
+    if any(end is not None and abs(end) > 1.001 * half for end in pair):
+        field = f"model.bounds.{name}"
+        raise InvalidError(
+            f"{field} must be within ±{half:g}, where this angle is reported, but got {pair}. "
+            "An angle that may point anywhere needs no bounds.",
+            field,
+        )
+
+
 def _bounds_and_roles(spec: Spec, system: Augmented) -> tuple[Floats, Ints]:
     bounds = np.tile([-math.inf, math.inf], (len(system.states), 1))
     for name, pair in (spec.model.bounds or {}).items():
         bounds[state_index(name, system.states, "model.bounds")] = _closed(pair)
+        if unit := (spec.model.angles or {}).get(name):
+            _check_angle_bounds(name, pair, unit)
     east, north, *_ = max((sensor.geodetic for sensor in system.sensors.values()), key=len) or (-1, -1)
     return bounds, np.array([east, north, len(system.dynamics.states), bool(spec.model.bounds)], np.int64)
 
