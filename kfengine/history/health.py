@@ -29,6 +29,7 @@ _ADVICE = {
     "richer model or give the sensor a bias.",
     "too_few": f"A verdict needs {FEWEST} sampled readings that the filter could predict, so send more.",
 }
+_OUT_OF_RANGE = "The latest readings are all outside this sensor's range: check the device, and the range."
 
 
 def assess(history: History) -> dict[str, Any]:
@@ -42,7 +43,8 @@ def assess(history: History) -> dict[str, Any]:
     for number in reversed(history.blocks(history.segment)[-_BLOCKS:]):
         block = history.block(number)
         rows, events = Playback(block).filtered(brief=True), block.log.events
-        kept = ~np.isnan(rows[:, layout.NIS]) | (changed := events["kind"] == MODEL)
+        judged = ~np.isnan(rows[:, layout.NIS]) | (rows[:, layout.OUTCOME] == layout.OUTLIER)
+        kept = judged | (changed := events["kind"] == MODEL)
         pieces.append((np.where(changed, -1, events["sensor"])[kept], rows[kept]))
         counts += np.bincount(events["sensor"][kept & ~changed], minlength=len(counts))
         if counts.min() >= RECENT or monotonic() > deadline:
@@ -53,8 +55,12 @@ def assess(history: History) -> dict[str, Any]:
     report = {}
     for name, sensor in system.sensors.items():
         own, white = rows[sensors == sensor.index][-RECENT:], layout.INNOVATION + widest
-        gate = system.spec.sensors[name].gate
+        # One that is out of range has no NIS, and says nothing about the covariance.
+        in_range = ~np.isnan(own[:, layout.NIS])
+        own, gate = own[in_range], system.spec.sensors[name].gate
         report[name] = _judge(own[:, layout.OUTCOME], own[:, white : white + sensor.size], gate)
+        if len(in_range) >= FEWEST // 2 and not in_range[-FEWEST // 2 :].any():
+            report[name] |= {"verdict": "too_few", "advice": _OUT_OF_RANGE}
     return {"seq": history.seq, "sensors": report}
 
 
