@@ -139,14 +139,14 @@ def _decide(batch: Batch, window: Window, index: int, verdict: int, longest: flo
     _settle(batch)
     entry = batch.log.entry(index)
     if verdict == admission.NEEDS_NEW_SEGMENT:
-        batch.decide({"restart": window.row.refused_jump})
+        batch.decide(notes.restart_at(window, window.row.refused_jump))
     elif verdict == admission.NEEDS_FUTURE_SET_ASIDE:
         seqs = window.log.events["seq"][count_until(window.row, entry.time) :].tolist()
         batch.decide(notes.origin_without(window, seqs))
         batch.decide({"set_aside": seqs})
         batch.tickets["set_aside"][index] = len(seqs)
     else:
-        batch.decide(notes.origin_for(window, entry.event))
+        batch.decide(notes.origin_for(window, entry.event, entry.time))
         batch.tickets["origin_checked"][index] = True
 
 

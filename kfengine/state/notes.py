@@ -13,6 +13,7 @@ import orjson
 from kfengine.geodesy import Point, between_points
 from kfengine.kernels.common.events import GEODETIC, NO_TIME, NOTE, TICKET
 from kfengine.kernels.intake.fixes import NEAR, place_fixes
+from kfengine.spec.prior import parts, prior
 from kfengine.state import edits, resends
 from kfengine.state.log import Entry, Event
 from kfengine.state.window import Window
@@ -31,7 +32,7 @@ def entry_of(note: Note, seq: int) -> Entry:
 def carry_out(window: Window, note: Note) -> None:
     """On a whole window, whose states must not be stale."""
     if "restart" in note:
-        _restart(window, note["restart"])
+        _restart(window, note["restart"], afresh="origin" in note)
     elif "set_aside" in note:
         _set_aside(window, note["set_aside"])
     else:
@@ -39,13 +40,28 @@ def carry_out(window: Window, note: Note) -> None:
     resends.renew_clear_stamps(window)
 
 
-def _restart(window: Window, time: int) -> None:
-    """Open a segment at that time, which carries the estimate over."""
+def _awaits_a_fix(window: Window) -> bool:
+    """Whether it has only a tracker's 0, 0 for an origin, and can start again without a prior."""
     row = window.row
-    edits.close_segment(window, time, window.start.informed, row.state.copy(), None)
+    return bool(row.origin_is_lone and row.latitude == row.longitude == 0 and not window.start.informed)
+
+
+def restart_at(window: Window, time: int) -> Note:
+    """An estimate that rests on 0, 0 is not worth carrying over, and would hold the origin there."""
+    return {"restart": time, "origin": None} if _awaits_a_fix(window) else {"restart": time}
+
+
+def _restart(window: Window, time: int, afresh: bool) -> None:
+    """Open a segment at that time. It carries the estimate and origin over, or `afresh` only the input."""
+    row, system = window.row, window.system
+    state = prior(system, None, None, "") if afresh else row.state.copy()
+    parts(system, state).u[:] = parts(system, row.state).u
+    edits.close_segment(window, time, window.start.informed, state, None)
     row.newest = time
-    # The estimate is in metres from this origin.
+    # The estimate is in metres from this origin, so that may no longer move.
     row.origin_seq = row.origin_is_lone = 0
+    if afresh:
+        _move_origin(window, None, 0)
 
 
 def _set_aside(window: Window, seqs: list[int]) -> None:
@@ -68,6 +84,19 @@ def _fixes(window: Window) -> list[tuple[int, Entry, list[float]]]:
     for position in np.flatnonzero(log.events["kind"] & GEODETIC).tolist():
         found.append((position, log.entry(position), log.degrees(position)))
     return found
+
+
+def _is_in_range(window: Window, event: Event) -> bool:
+    """Whether a fix has a position that its sensor's range lets in."""
+    degrees = event.numbers[-window.blueprint.sizes[event.sensor] :]
+    ranges = window.system.model.ranges[event.sensor]
+    return all(ranges[i, 0] <= degrees[i] <= ranges[i, 1] for i in range(2))
+
+
+def _usable_fixes(window: Window) -> list[tuple[Entry, list[float]]]:
+    """Those that could be the origin, in order of arrival."""
+    usable = [(entry, fix) for _, entry, fix in _fixes(window) if _is_in_range(window, entry.event)]
+    return sorted(usable, key=lambda pair: pair[0].seq)
 
 
 def _move_origin(window: Window, origin: Point | None, seq: int) -> None:
@@ -102,19 +131,24 @@ def _can_move_origin(window: Window) -> bool:
     return not (segments and segments[-1].number == window.start.segment)
 
 
-def origin_for(window: Window, event: Event) -> Note | None:
-    """Where the origin should go, before a fix that may move it is applied."""
+def origin_for(window: Window, event: Event, time: int) -> Note | None:
+    """Where the origin should go, before a fix that may move it is applied at that time."""
+    here = _origin_at(event.numbers[-window.blueprint.sizes[event.sensor] :], window.seq + 1)
     if window.origin is None:
-        return _origin_at(event.numbers[-window.blueprint.sizes[event.sensor] :], window.seq + 1)
+        return here
+    if not _is_in_range(window, event):
+        return None
     if not _can_move_origin(window):
+        if _awaits_a_fix(window):
+            return restart_at(window, time) if time >= window.row.newest else None
         window.row.origin_is_lone = False
         return None
-    placed = [(entry, fix) for _, entry, fix in _fixes(window) if not math.isnan(fix[0])]
-    if placed:
-        entry, fix = max(placed, key=lambda pair: pair[0].seq)
-        if math.dist(entry.event.numbers[:2], event.numbers[:2]) < _AGREEING * math.hypot(*event.numbers[:2]):
-            return _origin_at(fix, entry.seq)
-    return None
+    if not (usable := _usable_fixes(window)):
+        # With no fix at all, the origin is from an earlier segment, and a reset's state may count from it.
+        return here if window.log.position_of(window.row.origin_seq) is not None else None
+    entry, fix = usable[-1]
+    apart = math.dist(entry.event.numbers[:2], event.numbers[:2])
+    return _origin_at(fix, entry.seq) if apart < _AGREEING * math.hypot(*event.numbers[:2]) else None
 
 
 def origin_without(window: Window, seqs: list[int]) -> Note | None:
@@ -122,8 +156,11 @@ def origin_without(window: Window, seqs: list[int]) -> Note | None:
     if window.row.origin_seq not in seqs or not _can_move_origin(window):
         return None
     left = [
-        (entry.seq, fix)
+        (not _is_in_range(window, entry.event), entry.seq, fix)
         for _, entry, fix in _fixes(window)
         if entry.seq not in seqs and not math.isnan(fix[0])
     ]
-    return _origin_at(min(left)[1], min(left)[0]) if left else {"origin": None, "seq": 0}
+    if not left:
+        return {"origin": None, "seq": 0}
+    _, seq, fix = min(left)
+    return _origin_at(fix, seq)
