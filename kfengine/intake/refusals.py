@@ -75,6 +75,9 @@ def cure(window: Window) -> str:
         return f"{restart}."
     shown = window.blueprint.outputs.time(newest)
     ahead = f"The newest time, {shown}, is ahead of the server's clock"
+    if window.row.start > time_ns() + admission.FUTURE:
+        # The segment's start cannot be retracted.
+        return f"{ahead}, as is the segment's start: if that is wrong, send a reset with the right time."
     return f"{ahead}: if it is wrong, retract its event. {restart}."
 
 

@@ -96,6 +96,15 @@ def test_health_says_when_every_event_is_refused():
     assert kf.health()["timing"]["verdict"] == "moving"
 
 
+def test_the_cure_for_a_reset_in_the_future_is_another_reset():
+    kf = fed(WALK, [GOOD[0], {"type": "reset", "time": FUTURE}, *GOOD[1:]])
+    advice = kf.health()["timing"]["advice"]
+    assert "send a reset" in advice
+    assert "retract" not in advice
+    kf.apply_all([{"type": "reset", "time": START + 1}, *GOOD[1:]])
+    assert_same_estimate(kf, fed(WALK, GOOD[1:]))
+
+
 def test_a_reset_stamped_1970_erases_no_recent_history():
     kf = Filter(WALK | {"keep": 86400})
     kf.update_many(START + np.arange(3000), np.ones(3000))
