@@ -164,5 +164,5 @@ def check_agreement(ours: Feed, theirs: Feed, tolerance: float) -> None:
         raise SystemExit(f"The two servers differ by {gap:.1e} standard deviations, past {tolerance:g}.")
     for mine, other in zip(*positions, strict=True):
         # 1e-8 of a degree is a millimetre.
-        if mine.keys() != other.keys() or any(abs(mine[key] - other[key]) > 1e-8 for key in mine):
+        if bool(mine) != bool(other) or any(abs(mine[key] - other[key]) > 1e-8 for key in other):
             raise SystemExit(f"The two servers put a van at {mine} and at {other}.")

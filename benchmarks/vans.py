@@ -12,6 +12,10 @@ TEMPLATE = {
     "model": {"type": "constant_velocity", "axes": ["east", "north"], "noise_density": DENSITY},
     "sensors": {"gps": {"geodetic": ["east", "north"], "std": 5, "gate": GATE}},
 }
+SELF_TUNING = {
+    "model": {"type": "auto", "axes": ["east", "north"]},
+    "sensors": {"gps": {"geodetic": ["east", "north"]}},
+}
 LATE_ONE_IN = 20
 
 _START = np.datetime64("2024-03-01T12:00:00", "ms")

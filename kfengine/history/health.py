@@ -30,6 +30,14 @@ _ADVICE = {
     "too_few": f"A verdict needs {FEWEST} sampled readings that the filter could predict, so send more.",
 }
 _OUT_OF_RANGE = "The latest readings are all outside this sensor's range: check the device, and the range."
+# A self-tuning filter has no noise to set, and its errors are not normal. Its mean NIS may be off by this factor.
+_TUNED_LEEWAY = 1.5
+_TUNED_ADVICE = {
+    "overconfident": "Readings are more surprising than the filter has learned to expect. If that lasts, look for "
+    "bursts of wild values or wrong times, or give the sensor a range.",
+    "underconfident": "Readings are less surprising than the filter expects, so its intervals are on the safe side.",
+    "correlated": "Successive innovations are correlated: the signal has a pattern that a model of its own could use.",
+}
 
 
 def assess(history: History) -> dict[str, Any]:
@@ -52,19 +60,19 @@ def assess(history: History) -> dict[str, Any]:
     sensors, rows = (np.concatenate(column[::-1]) for column in zip(*pieces, strict=True))
     if 0 < len(changes := np.flatnonzero(sensors < 0)) < FEWEST:
         sensors, rows = sensors[changes[-1] :], rows[changes[-1] :]
-    report = {}
+    report, is_tuned = {}, system.bank == layout.TUNED
     for name, sensor in system.sensors.items():
         own, white = rows[sensors == sensor.index][-RECENT:], layout.INNOVATION + widest
         # One that is out of range has no NIS, and says nothing about the covariance.
         in_range = ~np.isnan(own[:, layout.NIS])
-        own, gate = own[in_range], system.spec.sensors[name].gate
-        report[name] = _judge(own[:, layout.OUTCOME], own[:, white : white + sensor.size], gate)
+        own, gate = own[in_range], None if is_tuned else system.spec.sensors[name].gate
+        report[name] = _judge(own[:, layout.OUTCOME], own[:, white : white + sensor.size], gate, is_tuned)
         if len(in_range) >= FEWEST // 2 and not in_range[-FEWEST // 2 :].any():
             report[name] |= {"verdict": "too_few", "advice": _OUT_OF_RANGE}
     return {"seq": history.seq, "sensors": report}
 
 
-def _judge(outcomes: Floats, white: Floats, gate: float | None) -> dict[str, Any]:
+def _judge(outcomes: Floats, white: Floats, gate: float | None, is_tuned: bool) -> dict[str, Any]:
     from scipy.special import bdtrc, chdtr, chdtri
 
     count, outliers = len(outcomes), int((outcomes == layout.OUTLIER).sum())
@@ -82,6 +90,8 @@ def _judge(outcomes: Floats, white: Floats, gate: float | None) -> dict[str, Any
             else float(np.sum(sizes * chdtr(sizes + 2, chdtri(sizes, 1 - gate)))) / gate / freedom
         )
         bounds = (kept * chdtri(freedom, [1 - FALSE_ALARM / 2, FALSE_ALARM / 2]) / len(white)).tolist()
+        if is_tuned:
+            bounds = [bounds[0] / _TUNED_LEEWAY, bounds[1] * _TUNED_LEEWAY]
     if len(white) >= FEWEST and mean is not None and bounds is not None:
         whiteness = _whiteness(white)
         verdict = (
@@ -99,7 +109,11 @@ def _judge(outcomes: Floats, white: Floats, gate: float | None) -> dict[str, Any
     if count >= FEWEST and (outcomes[-FEWEST // 2 :] == layout.OUTLIER).all():
         verdict = "overconfident"
     figures = {"mean_nis": mean, "nis_bounds": bounds, "whiteness": whiteness}
-    return report | figures | {"verdict": verdict, "advice": _ADVICE[verdict]}
+    return (
+        report
+        | figures
+        | {"verdict": verdict, "advice": (_ADVICE | _TUNED_ADVICE if is_tuned else _ADVICE)[verdict]}
+    )
 
 
 def _whiteness(white: Floats) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from kfengine.kernels.common.events import (
     WITH_MATRIX,
     WITH_STD,
 )
+from kfengine.kernels.common.layout import TUNED
 from kfengine.limits import DEFAULT_LIMITS, Limits
 from kfengine.spec.augmentation import read_sensor_matrix
 from kfengine.spec.blueprint import Blueprint
@@ -68,10 +69,11 @@ def read_event(blueprint: Blueprint, raw: Any, measurements_only: bool = False) 
     if measurements_only and name != "measurement":
         raise InvalidError(f"Only measurements are taken here. Send this {name} event to events.", "type")
     check_sizes(raw, _limits(blueprint))
+    timed = name != "retract" and raw.get("time") is not None
+    stamp = to_nanoseconds(raw["time"], blueprint.unit) if timed else NO_TIME
     parsed = validate(_SCHEMAS[name], _tidied(blueprint, dict(raw)) if name == "measurement" else dict(raw))
     if isinstance(parsed, RetractEvent):
         return Event(NO_TIME, RETRACT, 0, [], parsed.id, _document(parsed))
-    stamp = NO_TIME if parsed.time is None else to_nanoseconds(parsed.time, blueprint.unit)
     if isinstance(parsed, ResetEvent):
         return Event(stamp, RESET, 0, [], parsed.id, _document(parsed))
     if isinstance(parsed, ModelEvent):
@@ -117,6 +119,8 @@ def _measurement(blueprint: Blueprint, event: MeasurementEvent, stamp: int) -> E
     if event.matrix is not None:
         if sensor.geodetic:
             raise UnsupportedError("A geodetic sensor takes no matrix with a reading. Remove it.", "matrix")
+        if system.bank == TUNED:
+            raise UnsupportedError("An auto model takes no matrix with a reading. Remove it.", "matrix")
         kind |= WITH_MATRIX
         H = read_sensor_matrix(event.matrix, "matrix", sensor, system.own_states, len(system.states))
         numbers += H.numbers.ravel().tolist()

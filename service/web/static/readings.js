@@ -22,7 +22,7 @@ export const known = (item, state, states) => (item && !item.undetermined?.inclu
 export function positionAxes({ spec, states }) {
   const geodetic = Object.values(spec.sensors).find((sensor) => sensor.geodetic)?.geodetic;
   const named = [["east", "north"], ["x", "y"], ["px", "py"]].find((pair) => pair.every((name) => states.includes(name)));
-  const moving = !["random_walk", "gauss_markov", "oscillator"].includes(spec.model.type) && spec.model.axes?.length >= 2;
+  const moving = spec.model.joint !== false && !["random_walk", "gauss_markov", "oscillator"].includes(spec.model.type) && spec.model.axes?.length >= 2;
   return (geodetic ?? named ?? (moving ? spec.model.axes : null))?.slice(0, 2).map((name) => states.indexOf(name));
 }
 

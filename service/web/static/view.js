@@ -60,6 +60,7 @@ export class View {
     $("#health").replaceChildren();
     $("#track").hidden = !this.axes;
     $("#fitted").hidden = true;
+    $("#fit").hidden = ["auto", "multiple"].includes(session.spec.model.type);
     $("#depth").onchange = () => this.#follow();
     $("#smooth").onchange = () => (this.feed.smooth = $("#smooth").checked);
     $("#dismiss").onclick = () => ($("#fitted").hidden = true);
@@ -125,6 +126,8 @@ export class View {
       const date = isDate(estimate.time, session.spec) && new Date(seconds(estimate.time, session.spec) * 1000);
       about.push(`newest at ${date ? date.toLocaleString() : estimate.time}`);
     }
+    const learned = Object.entries(estimate?.noise ?? {}).filter(([, std]) => std !== null);
+    if (learned.length) about.push(`sensor noise ${learned.map(([axis, std]) => `${axis} ±${short(std, 2)}`).join(", ")}`);
     $("#about").textContent = about.join(" · ");
     $("#position").textContent = estimate?.position ? `${estimate.position.latitude.toFixed(5)}°, ${estimate.position.longitude.toFixed(5)}°` : "";
     Object.assign($("#link"), { textContent: feed.link, className: `badge ${feed.link}` });

@@ -1,9 +1,11 @@
 """The dashboard, in headless Chromium."""
 
+import re
 import threading
 import time
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 from serving import WALK, Server, client, named, program, session
@@ -55,6 +57,7 @@ def test_a_session_is_created_followed_smoothed_fitted_and_downloaded(server):
     with opened(server) as page, client(server) as http:
         page.get_by_role("button", name="New session").click()
         page.get_by_label("Name").fill("browser.boat")
+        page.get_by_label("Preset").select_option("constant_velocity")
         page.get_by_label("Axes").fill("x, y")
         page.get_by_role("button", name="Create").click()
         expect(page.locator("#name")).to_have_text("browser.boat")
@@ -86,6 +89,21 @@ def test_a_session_is_created_followed_smoothed_fitted_and_downloaded(server):
 
         page.goto(f"{server}/docs")
         expect(page.get_by_text("/v1/sessions/{id}/history").first).to_be_visible()
+
+
+def test_a_new_session_tunes_itself_unless_told_otherwise(server):
+    with opened(server) as page, client(server) as http:
+        page.get_by_role("button", name="New session").click()
+        page.get_by_label("Name").fill("browser.room")
+        expect(page.get_by_label("standard deviation")).to_be_hidden()
+        page.get_by_role("button", name="Create").click()
+        expect(page.locator("#name")).to_have_text("browser.room")
+        values = 20 + np.sin(np.arange(300) / 40) + np.random.default_rng(0).normal(0, 0.3, 300)
+        named(http, "browser.room").send([{"time": k, "value": value} for k, value in enumerate(values)])
+        expect(page.locator("#about")).to_contain_text(re.compile(r"auto · 300 events.*noise x ±0\.[23]"))
+        expect(page.get_by_role("button", name="Fit noise")).to_be_hidden()
+        page.get_by_label("Smoothed").check()
+        drawn(page, ".chart canvas", "smoothed")
 
 
 def test_it_asks_for_a_key_shows_text_as_text_reconnects_and_keeps_up(tmp_path):
