@@ -75,6 +75,16 @@ def test_a_clock_that_restarts_carries_the_estimate_over():
     assert_allclose(kf.estimate().covariance, unbroken.covariance)
 
 
+def test_a_segment_that_a_restart_opened_can_be_fitted():
+    rng, kf = np.random.default_rng(0), Filter(WALK | {"max_late": 10})
+    kf.update_many(
+        [*range(5000, 5010), *range(1000)], rng.normal(size=1010).cumsum() + rng.normal(0, 2, 1010)
+    )
+    assert kf.segment == 1
+    # About four standard errors, for 1,000 readings.
+    assert kf.fit()["spec"]["sensors"]["s"]["std"] == pytest.approx(2, abs=0.25)
+
+
 def test_health_says_when_time_is_stuck_and_how_to_cure_it():
     kf = fed(WALK, readings([*range(FUTURE, FUTURE + 4), *range(START, START + 25)]))
     timing = kf.health()["timing"]
