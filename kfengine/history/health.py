@@ -30,13 +30,16 @@ _ADVICE = {
     "too_few": f"A verdict needs {FEWEST} sampled readings that the filter could predict, so send more.",
 }
 _OUT_OF_RANGE = "The latest readings are all outside this sensor's range: check the device, and the range."
-# A self-tuning filter has no noise to set, and its errors are not normal. Its mean NIS may be off by this factor.
+# A self-tuning filter has no noise to set, and its errors are not normal. Its mean NIS may be off by this
+# factor.
 _TUNED_LEEWAY = 1.5
 _TUNED_ADVICE = {
-    "overconfident": "Readings are more surprising than the filter has learned to expect. If that lasts, look for "
-    "bursts of wild values or wrong times, or give the sensor a range.",
-    "underconfident": "Readings are less surprising than the filter expects, so its intervals are on the safe side.",
-    "correlated": "Successive innovations are correlated: the signal has a pattern that a model of its own could use.",
+    "overconfident": "Readings are more surprising than the filter has learned to expect. If that lasts, "
+    "look for bursts of wild values or wrong times, or give the sensor a range.",
+    "underconfident": "Readings are less surprising than the filter expects, so its intervals are on the "
+    "safe side.",
+    "correlated": "Successive innovations are correlated: the signal has a pattern that a model of its own "
+    "could use.",
 }
 
 
