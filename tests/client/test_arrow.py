@@ -90,7 +90,8 @@ def test_times_keep_their_nanoseconds(client, session, times, nanoseconds):
 
 def test_only_rows_with_neither_time_nor_id_are_given_an_id(client, session):
     id = session(WALK)
-    client.send_many(id, [datetime.now(UTC), None, None, None], [1, 2, 2, 3], ids=[None, None, None, "mine"])
+    times, ids = [datetime.now(UTC), None, None, None], [None, None, None, "mine"]
+    client.send_frame(id, pa.table({"time": times, "value": [1, 2, 2, 3], "id": ids}))
     client.send_many(id, None, [2])
     ids = {item["seq"]: item.get("id") for item in client.history(id)}
     assert (ids[1], ids[4]) == (None, "mine")
@@ -224,6 +225,8 @@ def test_it_gives_up_on_a_server_that_is_not_there():
     [
         ({"times": [1, 2, 3]}, "times"),
         ({"times": [1, "2024-03-01T12:00:00Z"]}, "times"),
+        ({"times": [1, None]}, "times"),
+        ({"times": np.ma.array([1, 2], mask=[False, True])}, "times"),
         ({"times": ["noon", "later"]}, "time"),
         ({"values": ["1", "2"]}, "values"),
         ({"values": [[1], [1, 2]]}, "values"),
