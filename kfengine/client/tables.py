@@ -67,6 +67,8 @@ def from_arrays(
         columns["time"] = _column(
             times, "times", count, "numbers, datetimes or RFC 3339 text, all of one kind"
         )
+        if columns["time"].null_count:
+            raise InvalidError("times has missing entries. Give each row a time, or leave it out.", "times")
     if ids is not None:
         columns["id"] = _column(ids, "ids", count, "text")
     if isinstance(sensor, str):
