@@ -30,6 +30,7 @@ class Dynamics:
     """A (or F), B, the noise gain G and N (or Q). `stationary` is a model's own prior, if it has one.
 
     `derivatives` are added to A x + B u. They call the states by `variables`, where that is given.
+    `turning` marks a coordinated turn, and `solved` one with a closed form, since no disturbance drives it.
     """
 
     states: list[str]
@@ -42,6 +43,8 @@ class Dynamics:
     variables: list[str] | None = None
     inputs: list[str] = field(default_factory=list)
     parameters: dict[str, float] = field(default_factory=dict)
+    turning: bool = False
+    solved: bool = False
 
 
 def check_limit(count: int, limit: int, what: str, field: str) -> None:
@@ -95,7 +98,10 @@ def _turn(model: CoordinatedTurn, limits: Limits) -> Dynamics:
     G.numbers[-1, -1], N.numbers[-1, -1] = 1, model.turn_noise_density
     derivatives, variables = ["0", "-turn*north", "0", "turn*east", "0"], ["x", "east", "y", "north", "turn"]
     B = Entries("model", np.zeros((5, 0)))
-    return Dynamics([*plain.states, "turn_rate"], A, B, G, N, None, derivatives, variables)
+    states = [*plain.states, "turn_rate"]
+    return Dynamics(
+        states, A, B, G, N, None, derivatives, variables, turning=True, solved=not model.disturbances
+    )
 
 
 def _general(model: Continuous | Discrete, limits: Limits) -> Dynamics:

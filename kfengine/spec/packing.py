@@ -245,6 +245,8 @@ def pack(spec: Spec, system: Augmented, limits: Limits) -> tuple[layout.Model, l
         layout.GATED: np.isfinite(gates).any(),
         layout.ANGLED: turns[-1].any(),
         layout.UNBIASED: min(sensor.bias_at or n for sensor in system.sensors.values()),
+        layout.TURNING: system.dynamics.turning,
+        layout.SOLVED: system.dynamics.solved and not varying,
     }
     flags = np.array([sizes[index] for index in range(len(sizes))], np.int64)
     model = layout.Model(flags, table, matrices, series, code, constants, targets, programs, gates, turns)

@@ -10,6 +10,9 @@ from kfengine.kernels.jit import Floats, Ints
 STATES, INPUTS, NOISES, WIDEST, HOLDS, DEPTH, DISCRETE, VARYING = range(8)
 NOISE_VARIES, TIMED, NONLINEAR, UNSCENTED, GATED, ANGLED, UNBIASED = range(8, 15)
 FINITE = -1
+# Two more entries: the model is a coordinated turn, and it has a closed form. Then that model's states.
+TURNING, SOLVED = range(15, 17)
+X, X_RATE, Y, Y_RATE, TURN_RATE, TURN_STATES = range(6)
 
 # Model.matrices: these, then H and R for each sensor. All are padded to one square size. The first entry
 # of SCALARS is the rate that scales the series, or a discrete model's step in nanoseconds.

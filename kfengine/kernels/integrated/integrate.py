@@ -39,6 +39,7 @@ from kfengine.kernels.common.layout import (
     SAMPLED,
     SAMPLED_STEP,
     SIZE,
+    SOLVED,
     TIMED,
     TOO_COSTLY,
     UNSCENTED,
@@ -50,6 +51,7 @@ from kfengine.kernels.expressions.varying import is_covariance, spread_noise
 from kfengine.kernels.integrated.doubling import hold, is_lopsided
 from kfengine.kernels.integrated.slopes import HOLDING, PLAIN, POINTS, slope
 from kfengine.kernels.integrated.tableau import NODES, WEIGHTS
+from kfengine.kernels.integrated.turn import solve_turn
 from kfengine.kernels.integrated.unseen import set_aside, take_back
 from kfengine.kernels.jit import Floats, exported, inlined, kernel
 from kfengine.kernels.linear.predict import note_step, spread
@@ -222,6 +224,10 @@ def _integrate(c: Cursor, t: float, span: float, holding: bool, work: int) -> tu
     mode = HOLDING if holding else POINTS if nonlinear and c.sizes[UNSCENTED] else PLAIN
     columns = 3 * n + 2 if mode == HOLDING else 4 * n + 1 if mode == POINTS else 2 * n + 1
     width, direct = (columns + LANES - 1) & -LANES, nonlinear and holding
+    if c.sizes[SOLVED] and not holding:
+        solve_turn(c, view(c.stages, START, n, width), span, mode == POINTS)
+        _finish(c, width, mode)
+        return OK, work
     constant = holding and not c.sizes[TIMED]
     for sensor in range(len(c.sensors) if holding else 0):
         if c.sensors[sensor, HOLD_AT] != SAMPLED:
