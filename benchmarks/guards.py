@@ -35,14 +35,16 @@ def measure(scale: float, rounds: int) -> Iterator[Figure]:
             {"model": swing, "sensors": {"s": {"observes": ["x"], "std": 1}}, "initial": initial}
         )
         seconds = {}
-        for name, path, body in (
-            *_requests(server.session(SPEC)),
-            ("work", f"{costly}/events", {"time": 1e6, "value": 0}),
-        ):
+        for name, path, body in _requests(server.session(SPEC)):
             content = body if isinstance(body, bytes) else orjson.dumps(body)
             start = perf_counter()
             if server.http.post(path, content=content).status_code not in (413, 422):
                 raise SystemExit(f"Input past the limit on {name} was not refused.")
             seconds[name] = perf_counter() - start
+        # An event would give this gap up and go on, so it is a prediction that meets the limit on work.
+        start = perf_counter()
+        if server.http.get(f"{costly}/estimate", params={"time": 1500}).status_code != 422:
+            raise SystemExit("A prediction past the limit on work was not refused.")
+        seconds["work"] = perf_counter() - start
         slowest = max(seconds, key=seconds.get)
         yield at_most("Slowest refusal of input past a limit", seconds[slowest], 1, " s", slowest)

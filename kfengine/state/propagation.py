@@ -7,6 +7,7 @@ from kfengine.errors import Error, InvalidError, NumericalError, TooCostlyError
 from kfengine.kernels.common import layout
 from kfengine.kernels.common.events import ADVANCE, EVENT
 from kfengine.kernels.jit import Floats
+from kfengine.kernels.linear.effort import PREDICTION
 from kfengine.kernels.linear.run import run
 from kfengine.spec.prior import blank, parts
 from kfengine.spec.system import System
@@ -55,7 +56,7 @@ def failure(status: int, system: System, now: int | None, time: int, zero: int) 
 def predicted(system: System, state: Floats, now: int, time: int, zero: int, work: int) -> Floats:
     """Carry `state` from `now` to `time`, in place, and return the kernel's output for it."""
     events, outputs = (
-        np.array([(time, time, 0, 0, 0, ADVANCE, 0, 0)], EVENT),
+        np.array([(time, time, 0, 0, 0, ADVANCE, PREDICTION, 0)], EVENT),
         np.empty((1, system.output_width)),
     )
     cursor = system.borrow_cursor(zero, work)

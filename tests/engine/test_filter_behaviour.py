@@ -142,8 +142,9 @@ def test_a_jump_needs_a_later_stamp_straight_after_it():
 
 
 def test_a_replay_that_fails_changes_nothing():
-    times = [*range(40), 5000]
-    kf, untouched = fed(times), fed(times)
+    kf, untouched = fed(range(40)), fed(range(40))
+    for each in (kf, untouched):
+        each.update(5000, [None, None])
     model = {"type": "continuous", "dynamics": np.eye(4), "noise_density": 1, "states": kf.states}
     with pytest.raises(kfengine.NumericalError):
         kf.apply({"type": "model", "time": 2.5, "model": model})

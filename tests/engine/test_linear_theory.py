@@ -119,8 +119,10 @@ def test_a_varying_discrete_model_is_evaluated_at_the_start_of_each_step():
 )
 def test_a_gap_that_cannot_be_crossed_changes_nothing(model, time, error):
     kf = start(model)
+    # A reading goes on after a gap that is merely too long, so only a prediction fails there.
+    attempt = kf.estimate if time > 1000 else lambda time: kf.update(time, 0)
     with pytest.raises(error):
-        kf.update(time, 0)
+        attempt(time)
     np.testing.assert_equal(kf.update(1, 2).to_json(), start(model).update(1, 2).to_json())
 
 

@@ -106,7 +106,7 @@ def test_a_coordinated_turn_follows_its_circle(rate):
     ("change", "field"),
     [
         ({"sensors": {"s": {"expressions": ["1", "log(angle - 5)"], "std": 1}}}, "sensors.s.expressions.1"),
-        ({"model": PENDULUM["model"] | {"derivatives": ["-1", "sqrt(angle)"]}}, "model.derivatives.1"),
+        ({"model": PENDULUM["model"] | {"derivatives": ["-1", "sqrt(2 - t)"]}}, "model.derivatives.1"),
     ],
 )
 def test_an_expression_with_no_value_is_named(change, field):

@@ -165,7 +165,8 @@ def test_a_client_that_never_reads_is_slowed_not_buffered(server):
 
 
 def test_a_batch_past_its_time_is_cut_short_and_a_deletion_does_not_wait(tmp_path):
-    hopeless = [{"time": 1e6 + k, "value": 0} for k in range(5000)]
+    # Each needs more than this server's limit on work, but too little for its gap to be given up.
+    hopeless = [{"time": 100 + k / 1000, "value": 0} for k in range(5000)]
     with (
         Server(tmp_path, max_batch_seconds=2, max_work=10**7) as server,
         client(server.url) as http,

@@ -38,7 +38,7 @@ def evaluate_each(code: Table, constants: Vector, variables: Matrix, registers: 
 def differentiate(code: Table, registers: Vector, gradients: Matrix) -> None:
     """Fill `gradients` (k, variables) with each register's derivatives, after `evaluate`.
 
-    At a kink, `abs` has slope 0, and `min` and `max` follow their first argument.
+    At a kink, `abs` and `hypot` have slope 0, and `min` and `max` follow their first argument.
     """
     for i in range(code.shape[0]):
         operation, left, right = code[i, 0], code[i, 1], code[i, 2]
@@ -46,13 +46,13 @@ def differentiate(code: Table, registers: Vector, gradients: Matrix) -> None:
             for j in range(gradients.shape[1]):
                 gradients[i, j] = 1.0 if operation == VARIABLE and j == left else 0.0
         else:
-            by_left, by_right = _slopes(operation, registers[left], registers[right], registers[i])
+            by_left, by_right = slopes(operation, registers[left], registers[right], registers[i])
             for j in range(gradients.shape[1]):
-                gradients[i, j] = _chain(by_left, gradients[left, j]) + _chain(by_right, gradients[right, j])
+                gradients[i, j] = chain(by_left, gradients[left, j]) + chain(by_right, gradients[right, j])
 
 
 @inlined
-def _chain(slope: float, gradient: float) -> float:
+def chain(slope: float, gradient: float) -> float:
     # An argument that does not move adds nothing, even where its slope is undefined, as for the 2 of (-x)^2.
     return 0.0 if slope == 0.0 or gradient == 0.0 else slope * gradient
 
@@ -112,7 +112,7 @@ def _value(operation: int, a: float, b: float) -> float:
 
 
 @inlined
-def _slopes(operation: int, a: float, b: float, value: float) -> tuple[float, float]:
+def slopes(operation: int, a: float, b: float, value: float) -> tuple[float, float]:
     """The partial derivatives of `value` by the arguments `a` and `b`."""
     by_a, by_b = 0.0, 0.0
     if operation == MULTIPLY:
@@ -126,7 +126,7 @@ def _slopes(operation: int, a: float, b: float, value: float) -> tuple[float, fl
     elif operation == NEGATE:
         by_a = -1.0
     elif operation == POWER:
-        by_a, by_b = _chain(b, a if b == 2.0 else a ** (b - 1.0)), _chain(value, np.log(a))
+        by_a, by_b = chain(b, a if b == 2.0 else a ** (b - 1.0)), chain(value, np.log(a))
     elif operation == SIN:
         by_a = np.cos(a)
     elif operation == COS:
@@ -157,7 +157,7 @@ def _slopes(operation: int, a: float, b: float, value: float) -> tuple[float, fl
         radius = np.hypot(a, b)
         by_a, by_b = b / radius / radius, -a / radius / radius
     elif operation == HYPOT:
-        by_a, by_b = a / value, b / value
+        by_a, by_b = (a / value, b / value) if value != 0.0 else (0.0, 0.0)
     else:  # MIN and MAX
         by_a, by_b = (1.0, 0.0) if value == a else (0.0, 1.0)
     return by_a, by_b

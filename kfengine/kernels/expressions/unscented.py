@@ -9,7 +9,7 @@ from kfengine.kernels.common.cursor import CENTRE, POINT, SHIFT, Cursor
 from kfengine.kernels.common.layout import INNOVATION, OK, SENSOR_PROGRAMS
 from kfengine.kernels.common.small import reach, wrapped
 from kfengine.kernels.expressions.varying import output, run_program
-from kfengine.kernels.jit import Matrix, Vector, exported
+from kfengine.kernels.jit import Matrix, Vector, exported, kernel
 
 
 @exported
@@ -30,6 +30,23 @@ def summarize(c: Cursor, up: Matrix, down: Matrix, m: int, noise: Matrix, at: in
             noise[i, at + k] += total / spread**2
 
 
+@kernel
+def _linearize_sensor(c: Cursor, program: int, t: float, count: int) -> int:
+    """What `sample_sensor` does, by the slopes at the mean. It serves where a point has no value."""
+    n, H = c.n, c.H
+    run_program(c, program, c.x, t, True)
+    for i in range(count):
+        status, register = output(c, program, c.present[i], True)
+        if status != OK:
+            return status
+        for j in range(n):
+            total = 0.0
+            for k in range(j, n):
+                total += (H[i, k] + c.gradients[register, k]) * c.U[j, k]
+            H[i, j] = total
+    return OK
+
+
 @exported
 def sample_sensor(c: Cursor, sensor: int, t: float, count: int, row: Vector) -> int:
     """Turn a gathered reading into one of the standardized error. H holds the sensor's linear part."""
@@ -45,7 +62,7 @@ def sample_sensor(c: Cursor, sensor: int, t: float, count: int, row: Vector) -> 
         for i in range(count):
             status, register = output(c, program, present[i], False)
             if status != OK:
-                return status
+                return _linearize_sensor(c, program, t, count)
             change = wrapped(c.registers[register] - centre[i], c.turns[sensor, present[i]])
             for k in range(n):
                 change += H[i, k] * along * c.U[j % n, k]

@@ -25,6 +25,7 @@ from kfengine.kernels.common.layout import (
 from kfengine.kernels.expressions.tape import differentiate, evaluate
 from kfengine.kernels.jit import Matrix, Vector, exported
 from kfengine.kernels.linear.discretize import extend
+from kfengine.kernels.linear.effort import HOPELESS
 
 SLACK = 1e-9
 
@@ -109,10 +110,13 @@ def spread_noise(c: Cursor) -> None:
 
 
 @exported
-def varying_steps(c: Cursor, t: float, count: int, work: int) -> int:
+def varying_steps(c: Cursor, t: float, count: int, work: int, allowance: int) -> int:
     """`count` steps of a time-varying discrete model from time t."""
     n, p, q, matrices = c.n, len(c.u), c.sizes[NOISES], c.matrices
-    if count > work // (4 * max(n, q) ** 3 + 20 * len(c.code) + 400):
+    cost = 4 * max(n, q) ** 3 + 20 * len(c.code) + 400
+    if count > allowance // cost:
+        return HOPELESS
+    if count > work // cost:
         return TOO_COSTLY
     step, one = c.steps[0], c.steps[1]
     set_diagonal(step, 1.0)

@@ -46,6 +46,7 @@ from kfengine.kernels.common.layout import (
     WIDEST,
 )
 from kfengine.kernels.common.small import reach
+from kfengine.kernels.expressions.kinks import has_kinks
 from kfengine.kernels.expressions.unscented import summarize
 from kfengine.kernels.expressions.varying import is_covariance, spread_noise
 from kfengine.kernels.integrated.doubling import hold, is_lopsided
@@ -54,6 +55,7 @@ from kfengine.kernels.integrated.tableau import NODES, WEIGHTS
 from kfengine.kernels.integrated.turn import solve_turn
 from kfengine.kernels.integrated.unseen import set_aside, take_back
 from kfengine.kernels.jit import Floats, exported, inlined, kernel
+from kfengine.kernels.linear.effort import ALLOWANCE, HOPELESS
 from kfengine.kernels.linear.predict import note_step, spread
 from kfengine.kernels.linear.update import correct
 
@@ -63,6 +65,10 @@ TOLERANCE = 1e-10
 SHORT_STEP, FEWEST_STEPS, SAMPLING_WORK = 0.25, 1024, 100_000_000
 # Where the equations are constant and linear, doubling is quicker than more steps than this.
 MOST_STEPS = 16
+# The pace is first judged after this much work, and again whenever the work has doubled.
+_FIRST_REVIEW = ALLOWANCE // 128
+# For each further way of crossing a span, once the exact equations have failed.
+_SECOND_ALLOWANCE = ALLOWANCE // 16
 
 
 @kernel
@@ -78,12 +84,10 @@ def _begin(c: Cursor, width: int, mode: int, direct: bool) -> None:
             for k in range(n if direct else 0):
                 y[i, n + j] += U[k, i] * U[k, j]
         c.terms[VARIANCE, i] = 0.0 if direct else variance
-    if direct:
-        set_diagonal(U, 0.0)
 
 
 @kernel
-def _attempt(c: Cursor, t: float, h: float, width: int, mode: int) -> int:
+def _attempt(c: Cursor, t: float, h: float, width: int, mode: int, blunted: bool) -> int:
     """Take one step of length h from START to TRIAL, with its two estimates of error."""
     stages, y, count = c.stages, view(c.stages, TRIAL, c.n, width), len(NODES)
     size, stride = c.n * width, stages.shape[1]
@@ -92,7 +96,7 @@ def _attempt(c: Cursor, t: float, h: float, width: int, mode: int) -> int:
             change = mix(WEIGHTS, stage * count, 1, stages, at, stride, stage)
             store(y, at, fused(splat(h), change, load(stages, START * stride + at)))
         if stage < count:
-            status = slope(c, t + NODES[stage] * h, y, view(c.stages, stage, c.n, width), mode)
+            status = slope(c, t + NODES[stage] * h, y, view(c.stages, stage, c.n, width), mode, blunted)
             if status != OK:
                 return status
     for row in range(FINE, COARSE + 1):
@@ -142,7 +146,7 @@ def _worse(worst: float, error: float, size: float) -> float:
 
 
 @kernel
-def _error(c: Cursor, which: int, width: int, mode: int) -> float:
+def _error(c: Cursor, which: int, width: int, mode: int, blunted: bool) -> float:
     """The largest entry of an error estimate, each judged against the states' sizes and uncertainty."""
     n, y, error, start = (
         c.n,
@@ -159,6 +163,8 @@ def _error(c: Cursor, which: int, width: int, mode: int) -> float:
             worst = _worse(worst, error[i, n + j], q_std[i] * q_std[j])
     for i in range(n):
         size = abs(y[i, b]) + abs(start[i, b])
+        # A state that comes to rest at zero has no size of its own left to be judged by.
+        size += c.gain[i] + abs(c.x[i]) if blunted else 0.0
         worst = _worse(worst, error[i, b], size + q_std[i])
         # Differences such as z − H b cancel, and their rounding must not pass for an error of the method.
         for j in range(b + 1, 2 * b + 1 if mode == POINTS else 0):
@@ -219,9 +225,28 @@ def _finish(c: Cursor, width: int, mode: int) -> None:
 
 
 @kernel
-def _integrate(c: Cursor, t: float, span: float, holding: bool, work: int) -> tuple[int, int]:
-    n, q, nonlinear = c.n, c.sizes[NOISES], c.sizes[NONLINEAR] != 0
-    mode = HOLDING if holding else POINTS if nonlinear and c.sizes[UNSCENTED] else PLAIN
+def _hold(c: Cursor, t: float, span: float, work: int, allowance: int) -> tuple[int, int]:
+    budget = min(work, allowance)
+    status, left = hold(c, t, span, budget)
+    return HOPELESS if status == TOO_COSTLY and allowance <= work else status, work - (budget - left)
+
+
+@inlined
+def _is_too_slow(spent: int, covered: float, remaining: float, allowance: int) -> bool:
+    """Whether the span is far out of reach, if the later half of the work so far `covered` so many seconds.
+
+    The pace may yet improve. So the less that has been spent, the further out of reach it must be.
+    """
+    if allowance > ALLOWANCE:
+        return False
+    return 0.5 * spent * remaining > covered * allowance * math.sqrt(allowance / spent)
+
+
+@kernel
+def _integrate(
+    c: Cursor, t: float, span: float, mode: int, blunted: bool, work: int, allowance: int
+) -> tuple[int, int]:
+    n, q, nonlinear, holding = c.n, c.sizes[NOISES], c.sizes[NONLINEAR] != 0, mode == HOLDING
     columns = 3 * n + 2 if mode == HOLDING else 4 * n + 1 if mode == POINTS else 2 * n + 1
     width, direct = (columns + LANES - 1) & -LANES, nonlinear and holding
     if c.sizes[SOLVED] and not holding:
@@ -237,7 +262,7 @@ def _integrate(c: Cursor, t: float, span: float, holding: bool, work: int) -> tu
                 constant = constant and c.turns[sensor, j] == 0.0
     constant = constant and not direct
     if constant and is_lopsided(c, t):
-        return hold(c, t, span, work)
+        return _hold(c, t, span, work, allowance)
     tape = len(c.code) * (10 + (n * (20 if mode == POINTS else 2) if nonlinear or direct else 0))
     cost = 12 * (2 * max(n, q) ** 3 + tape + 200 + len(c.held) * (5 * n * n + c.sizes[WIDEST] ** 2))
     # Error control cannot see a pulse that falls between all of a step's samples, so steps stay short.
@@ -247,22 +272,31 @@ def _integrate(c: Cursor, t: float, span: float, holding: bool, work: int) -> tu
     h = longest
     spread_noise(c)
     _begin(c, width, mode, direct)
+    for i in range(n if blunted else 0):
+        variance = c.stages[START, i * width + n + i] if direct else c.terms[VARIANCE, i]
+        c.gain[i] = math.sqrt(variance + abs(c.W[i, i]) * span)
+    # A large model's first few steps say nothing of its pace.
+    spent, review, reviewed = 0, max(_FIRST_REVIEW, 128 * cost) // 2, -math.inf
     while done < span:
         if constant and span - done > MOST_STEPS * h:
-            return hold(c, t + done, span - done, work)
-        work -= cost
-        if work < 0:
-            return TOO_COSTLY, 0
+            return _hold(c, t + done, span - done, work - spent, allowance - spent)
+        spent += cost
+        if spent > min(allowance, work):
+            return HOPELESS if spent > allowance else TOO_COSTLY, 0
+        if spent > review:
+            if _is_too_slow(spent, done - reviewed, span - done, allowance):
+                return (fault if fault != OK else HOPELESS), 0
+            review, reviewed = 2 * review, done
         last = h >= span - done
         h = span - done if last else h
-        fault, error = _attempt(c, t + done, h, width, mode), math.inf
+        fault, error = _attempt(c, t + done, h, width, mode, blunted), math.inf
         # A step that is too long may stray where the states' expressions have no value.
         if fault != OK and not (fault % BLAME == NO_VALUE and (nonlinear or direct)):
             return fault, 0
         if done == 0.0:
             _guess_reach(c, span)
         if fault == OK and _take_measures(c, width, mode):
-            fine, coarse = _error(c, FINE, width, mode), _error(c, COARSE, width, mode)
+            fine, coarse = _error(c, FINE, width, mode, blunted), _error(c, COARSE, width, mode, blunted)
             error = fine * (fine / math.hypot(fine, 0.1 * coarse)) if 0.0 < fine < math.inf else fine
         # An entry that grows from zero as a high power has no relative accuracy in its first step.
         if error <= 1.0 or (done == 0.0 and h < 1e-12 * min(span, 1.0) and error < math.inf):
@@ -274,21 +308,42 @@ def _integrate(c: Cursor, t: float, span: float, holding: bool, work: int) -> tu
                 for i in range(n):
                     noise = c.stages[START, i * width + n + i]
                     c.terms[REACH, i] = max(c.terms[REACH, i], noise * done / h)
+                if direct:
+                    set_diagonal(c.U, 0.0)
                 _finish(c, width, mode)
                 if not last:
                     _begin(c, width, mode, direct)
         if done < span:
             h = min(longest, h * min(5.0, max(0.1, 0.9 * error**-0.125)))
             if done + h == done or h < 1e-40:
-                return (fault if fault != OK else OVERFLOW if error == math.inf else TOO_COSTLY), 0
-    return OK, work
+                return (fault if fault != OK else OVERFLOW if error == math.inf else HOPELESS), 0
+    return OK, work - spent
+
+
+@kernel
+def _try_ways(c: Cursor, t: float, span: float, holding: bool, work: int, allowance: int) -> tuple[int, int]:
+    """Try the exact equations, then blunted slopes, and then the extended filter for the unscented one."""
+    mode = HOLDING if holding else POINTS if c.sizes[NONLINEAR] and c.sizes[UNSCENTED] else PLAIN
+    status, left = _integrate(c, t, span, mode, False, work, allowance)
+    # A nonlinear span leaves the belief alone until it succeeds, so it can be tried again.
+    if status in (OK, TOO_COSTLY) or not c.sizes[NONLINEAR]:
+        return status, left
+    again, allowance = status, min(allowance, _SECOND_ALLOWANCE)
+    if has_kinks(c):
+        again, left = _integrate(c, t, span, mode, True, work, allowance)
+    if mode == POINTS and again not in (OK, TOO_COSTLY):
+        again, left = _integrate(c, t, span, PLAIN, True, work, allowance)
+    return again if again in (OK, TOO_COSTLY) else status, left
 
 
 @exported
-def integrate(c: Cursor, t: float, span: float, holding: bool, work: int) -> tuple[int, int]:
-    """Carry the belief from time t over `span` seconds. Returns a status and the work left."""
+def integrate(c: Cursor, t: float, span: float, holding: bool, work: int, allowance: int) -> tuple[int, int]:
+    """Carry the belief from time t over `span` seconds. Returns a status and the work left.
+
+    It is HOPELESS to need more than `allowance`, and otherwise TOO_COSTLY to need more than `work`.
+    """
     unseen = set_aside(c) if holding and c.rank[0] > 0 and not c.sizes[TIMED] else 0
-    status, work = _integrate(c, t, span, holding, work)
+    status, work = _try_ways(c, t, span, holding, work, allowance)
     if unseen:
         take_back(c, unseen, span)
     return status, work

@@ -24,6 +24,7 @@ from kfengine.kernels.common.layout import (
     SAMPLED,
     VARYING,
 )
+from kfengine.kernels.expressions.kinks import blunt
 from kfengine.kernels.expressions.varying import output, refresh, run_program, spread_noise
 from kfengine.kernels.jit import Floats, inlined, kernel
 from kfengine.kernels.linear.update import whiten
@@ -32,7 +33,7 @@ PLAIN, HOLDING, POINTS = range(3)
 
 
 @kernel
-def _linearize(c: Cursor, t: float, y: Floats, dy: Floats, mode: int) -> int:
+def _linearize(c: Cursor, t: float, y: Floats, dy: Floats, mode: int, blunted: bool) -> int:
     """Add the expressions' part of each slope, and leave the whole Jacobian in `flipped`."""
     n, program, A, point, centre = c.n, DERIVATIVES, c.flipped, c.terms[POINT], c.terms[CENTRE]
     b = 2 * n
@@ -40,6 +41,8 @@ def _linearize(c: Cursor, t: float, y: Floats, dy: Floats, mode: int) -> int:
         for i in range(n):
             point[i] = y[i, b] + y[i, b + k] if k else y[i, b]
         run_program(c, program, point, t, k == 0)
+        if blunted and k == 0:
+            blunt(c, program, c.gain)
         for i in range(n):
             status, register = output(c, program, i, k == 0)
             if status != OK:
@@ -90,7 +93,8 @@ def _observe(c: Cursor, t: float, y: Floats, dy: Floats) -> int:
 
 
 @inlined
-def slope(c: Cursor, t: float, y: Floats, dy: Floats, mode: int) -> int:
+def slope(c: Cursor, t: float, y: Floats, dy: Floats, mode: int, blunted: bool) -> int:
+    """Fill dy. When `blunted`, no Jacobian is steeper than it is over the deviations in `gain`."""
     (n, width), A, B, W, u = y.shape, c.matrices[DYNAMICS], c.matrices[INPUT_GAIN], c.W, c.u
     if c.sizes[VARYING]:
         status = refresh(c, t, DYNAMICS, NOISE)
@@ -104,7 +108,7 @@ def slope(c: Cursor, t: float, y: Floats, dy: Floats, mode: int) -> int:
         for k in range(len(u)):
             dy[i, 2 * n] += B[i, k] * u[k]
     if c.sizes[NONLINEAR]:
-        status = _linearize(c, t, y, dy, mode)
+        status = _linearize(c, t, y, dy, mode, blunted)
         if status != OK:
             return status
     for i in range(n):

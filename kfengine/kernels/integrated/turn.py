@@ -69,7 +69,7 @@ def _add_noise(
     u: float,
     one: float,
 ) -> None:
-    """Add to Q's lower triangle `seconds` of the noise that enters at u. `one` is the constant function there."""
+    """Add to Q's lower triangle `seconds` of the noise that enters at u. `one` is the sample of 1 there."""
     spin, arc, bend = path
     N, along_x, along_y, turning = c.matrices[NOISE], c.terms[HQ], c.terms[HF], c.terms[MEAN]
     _put(along_x, arc, spin, 0.0)
@@ -105,7 +105,7 @@ def _noise(c: Cursor, y: Floats, span: float, rate: float, V: complex) -> None:
             u = span * _NODES[k]
             _add_noise(c, y, span * _SHARES[k], V, _path(rate, u), u, 1.0)
     else:
-        # Every change is a sum of four functions. So the factor's four columns serve as exact samples of them.
+        # Every change is a sum of four functions. So the factor's columns serve as exact samples of them.
         G = c.square
         _factor_products(G, rate * span)
         for k in range(4):

@@ -1,5 +1,7 @@
 """Carrying the uncertainty through a step."""
 
+import math
+
 from kfengine.kernels.common.cursor import Cursor
 from kfengine.kernels.common.factors import ROUNDING, refactor, square_root, triangularize
 from kfengine.kernels.common.lanes import LANES, load, mix, plus, store
@@ -63,6 +65,15 @@ def predict(c: Cursor, step: Floats) -> bool:
         for j in range(len(u)):
             x[i] += step[i, 2 * n + j] * u[j]
     return True
+
+
+@exported
+def deviation(c: Cursor, i: int) -> float:
+    """State i's standard deviation, apart from what is undetermined."""
+    variance = 0.0
+    for j in range(c.n):
+        variance += c.U[j, i] ** 2
+    return math.sqrt(variance)
 
 
 @exported

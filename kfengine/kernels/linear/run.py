@@ -4,32 +4,45 @@ import math
 
 import numpy as np
 
-from kfengine.kernels.common.cursor import Cursor
-from kfengine.kernels.common.events import INPUT, MEASUREMENT, Events
+from kfengine.kernels.common.cursor import REACH, Cursor
+from kfengine.kernels.common.events import ADVANCE, INPUT, MEASUREMENT, RECOVER, WITH_MATRIX, Events
 from kfengine.kernels.common.lanes import LANES, copy, fused, load, splat, total
 from kfengine.kernels.common.layout import (
     APPLIED,
+    BLAME,
+    CURVED,
     DISCRETE,
     HOLD_AT,
+    INNOVATION,
     LINEARIZED,
     LOG_LIKELIHOOD,
     MAX_HOLD,
     NIS,
+    NO_VALUE,
     NONLINEAR,
     OK,
     OUTCOME,
+    OUTLIER,
     OVERFLOW,
+    RECOVERED,
     SAMPLED,
     SCALARS,
+    SENSOR_PROGRAMS,
     SIZE,
+    TOO_COSTLY,
+    TURNING,
+    UNSCENTED,
     VARYING,
 )
 from kfengine.kernels.common.memory import address_of, move
+from kfengine.kernels.expressions.kinks import disputes_tip, find_footing
 from kfengine.kernels.expressions.varying import varying_steps
 from kfengine.kernels.integrated.integrate import integrate
-from kfengine.kernels.jit import Floats, Matrix, Vector, exported, inlined, long_entry
+from kfengine.kernels.jit import Floats, Matrix, Vector, exported, inlined, kernel, long_entry
 from kfengine.kernels.linear.discretize import continuous_step, repeated_step
+from kfengine.kernels.linear.effort import ALLOWANCE, ENDLESS, HOPELESS, IN_FULL, PREDICTION
 from kfengine.kernels.linear.gate import measure
+from kfengine.kernels.linear.lost import give_up, is_linear, loses_heading
 from kfengine.kernels.linear.predict import note_step, predict
 from kfengine.kernels.linear.report import LARGEST, report
 from kfengine.kernels.linear.state import load_state, save_state, wipe
@@ -42,7 +55,7 @@ def _between(start: int, end: int) -> float:
 
 
 @inlined
-def _propagate(c: Cursor, t: float, gap: float, work: int) -> int:
+def _propagate(c: Cursor, t: float, gap: float, work: int, allowance: int) -> int:
     """Carry the belief from t seconds over `gap` nanoseconds."""
     sizes, sensors, held = c.sizes, c.sensors, c.held
     while gap > 0.0:
@@ -53,12 +66,13 @@ def _propagate(c: Cursor, t: float, gap: float, work: int) -> int:
             if at != SAMPLED and held[at] > 0.0:
                 span, holding = min(span, held[at]), True
         if not sizes[DISCRETE] and (holding or sizes[VARYING] or sizes[NONLINEAR]):
-            status, work = integrate(c, t, span / 1e9, holding, work)
+            status, left = integrate(c, t, span / 1e9, holding, work, allowance)
+            work, allowance = left, allowance - (work - left)
         else:
             if sizes[DISCRETE]:
                 count = int(min(max(gap / c.matrices[SCALARS, 0, 0] + 0.5, 1.0), 9e18))
                 if sizes[VARYING]:
-                    status = varying_steps(c, t, count, work)
+                    status = varying_steps(c, t, count, work, allowance)
                 else:
                     repeated_step(c, count)
             else:
@@ -98,7 +112,7 @@ def _apply(c: Cursor, t: float, kind: int, sensor: int, data: Floats, row: Float
 
 
 @inlined
-def _in_range(c: Cursor) -> bool:
+def _size(c: Cursor) -> float:
     squares, size = splat(0.0), 0.0
     for at in range(0, c.n * c.w, LANES):
         squares = fused(load(c.U, at), load(c.U, at), squares)
@@ -106,28 +120,131 @@ def _in_range(c: Cursor) -> bool:
         size += abs(c.x[i])
         for j in range(int(c.rank[0])):
             size += abs(c.D[i, j])
-    return size + total(squares) < LARGEST
+    return size + total(squares)
+
+
+@inlined
+def _restore(c: Cursor, live: int) -> None:
+    copy(c.before, 0, c.state, 0, live)
+    wipe(c)
+
+
+@kernel
+def _has_value(c: Cursor, kind: int, sensor: int, data: Floats) -> bool:
+    """False for a reading whose components are all missing."""
+    found = not kind & MEASUREMENT
+    for j in range(0 if found else c.sensors[sensor, SIZE]):
+        found |= not math.isnan(data[j])
+    return found
+
+
+@inlined
+def _is_swamped(c: Cursor, sensor: int, data: Floats, row: Floats) -> bool:
+    """Whether the span made the prediction so vast that its rounding would outweigh the reading."""
+    count = 0
+    for j in range(0 if math.isnan(row[NIS]) else c.sensors[sensor, SIZE]):
+        miss = abs(row[INNOVATION + j])
+        if miss > 1e14 * c.R[count, count]:
+            ordinary = abs(data[j])
+            # The backup has the mean and the input, after the rank.
+            for i in range(c.n + len(c.u)):
+                ordinary += abs(c.before[1 + i])
+            if miss > 1e12 * ordinary:
+                return True
+        count += not math.isnan(miss)
+    return False
+
+
+@kernel
+def _explodes(c: Cursor, t: float, gap: float, allowance: int) -> bool:
+    """Whether it is the span, and not the reading after it, that takes the belief out of range."""
+    before = _size(c)
+    return _propagate(c, t, gap, c.work, allowance) != OK or not _size(c) < max(1e30 * before, 1e100)
+
+
+@kernel
+def _step_aside(c: Cursor, sensor: int, t: float, shift: Floats) -> bool:
+    """Move the mean to where the sensor has a value and a slope, and note the move. False if it cannot."""
+    for i in range(c.n):
+        shift[i] = c.x[i]
+    found = find_footing(c, SENSOR_PROGRAMS + sensor, c.sensors[sensor, SIZE], t)
+    for i in range(c.n):
+        shift[i] = c.x[i] - shift[i]
+    return found
+
+
+@kernel
+def _is_misjudged(c: Cursor, kind: int, sensor: int, row: Floats) -> bool:
+    """Whether an outlier is one only because its sensor was linearized at the tip of a cone."""
+    linearized = c.sensors[sensor, CURVED] and not (c.sizes[UNSCENTED] or kind & WITH_MATRIX)
+    return bool(linearized and not math.isnan(row[NIS]) and disputes_tip(c, sensor, row))
+
+
+@inlined
+def _take(c: Cursor, t: float, kind: int, sensor: int, data: Floats, row: Floats) -> int:
+    """Apply the event. Where the mean is no place to linearize its sensor, try once more as a recovery."""
+    again, moved, shift = False, False, c.terms[REACH]
+    while True:
+        status = _apply(c, t, kind, sensor, data, row)
+        if again:
+            break
+        # Expressions in t alone are numbered first.
+        if status % BLAME == NO_VALUE and status // BLAME > len(c.targets):
+            again = moved = _step_aside(c, sensor, t, shift)
+        elif status == OK and row[OUTCOME] == OUTLIER:
+            again = _is_misjudged(c, kind, sensor, row)
+        if not again:
+            break
+        kind |= RECOVER
+    for i in range(c.n if moved and c.tracing else 0):
+        c.trace[1 + i] += shift[i]
+    return status
 
 
 @exported
 def step(c: Cursor, now: int, time: int, kind: int, sensor: int, data: Vector, row: Vector) -> int:
     """Take the cursor's belief, which holds at `now`, to `time`, and apply an event there. Returns a status.
 
-    `row` gets the brief output. A step that fails leaves the belief as it was.
+    `row` gets the brief output. A step that fails leaves the belief as it was. If the span cannot be crossed,
+    the step starts again and gives it up, unless it is a mere prediction.
     """
     live = len(c.state) if c.rank[0] > 0 else len(c.state) - c.n * c.w
     copy(c.state, 0, c.before, 0, live)
-    status = OK
-    if time > now:
-        status = _propagate(c, _between(c.origin, now) / 1e9, _between(now, time), c.work)
-    if status == OK:
-        status = _apply(c, _between(c.origin, max(now, time)) / 1e9, kind, sensor, data, row)
-    if status == OK and not _in_range(c):
-        status = OVERFLOW
-    if status != OK:
-        copy(c.before, 0, c.state, 0, live)
-        wipe(c)
-    return status
+    start, end = _between(c.origin, now) / 1e9, _between(c.origin, max(now, time)) / 1e9
+    gap = _between(now, max(now, time))
+    predicting = kind == ADVANCE and sensor == PREDICTION
+    in_full = kind & IN_FULL != 0 or (predicting and c.work > ALLOWANCE)
+    allowance = ENDLESS if in_full else ALLOWANCE
+    lost = c.sizes[TURNING] != 0 and not (predicting or in_full) and loses_heading(c, gap / 1e9)
+    while True:
+        status = give_up(c, end, gap) if lost else _propagate(c, start, gap, c.work, allowance)
+        crossed, swamped = status == OK, False
+        if crossed:
+            # A lost mean is a poor place to linearize a sensor, and a recovery finds a better one.
+            recover = RECOVER if lost and not is_linear(c) else 0
+            status = _take(c, end, kind | recover, sensor, data, row)
+        if status == OK and not _size(c) < LARGEST:
+            status = OVERFLOW
+        if status == OK:
+            if lost and row[OUTCOME] != OUTLIER:
+                row[OUTCOME] = RECOVERED
+            swamped = gap > 0.0 and not (lost or in_full) and _is_swamped(c, sensor, data, row)
+            if not swamped:
+                return OK
+        _restore(c, live)
+        if lost or predicting or gap == 0.0:
+            break
+        if status == OVERFLOW:
+            # A reading with no value offers nothing to go on from, in place of all that would be forgotten.
+            lost = _has_value(c, kind, sensor, data) and (not crossed or _explodes(c, start, gap, allowance))
+            _restore(c, live)
+        else:
+            lost = swamped or status == HOPELESS or (not crossed and status % BLAME == NO_VALUE)
+        if not lost:
+            break
+        for i in range(len(c.trace) if c.tracing else 0):
+            c.trace[i] = 0.0
+    return TOO_COSTLY if status == HOPELESS else status
 
 
 @long_entry

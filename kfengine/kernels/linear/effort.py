@@ -1,0 +1,18 @@
+"""How much work a span is given before the filter gives up on it.
+
+Giving up changes the estimate, so it must happen alike in a live run and in every replay. So it depends
+on a constant, and never on the cursor's `work`. That limit can only refuse an event, which changes nothing.
+"""
+
+# The most work for one event's span. Stored filters depend on it, so it must never change.
+ALLOWANCE = 400_000_000
+ENDLESS = 2**62
+
+# A status that never leaves `step`: the span needs more than its allowance.
+HOPELESS = 7
+
+# A flag of an event's kind, and part of the stored format. The event's span was once crossed in full, so it
+# has no allowance. It is for events that were accepted under a higher limit on work.
+IN_FULL = 16384
+# The sensor of an ADVANCE event that is a mere prediction. It fails where any other event would give up.
+PREDICTION = -1
