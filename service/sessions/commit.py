@@ -29,6 +29,10 @@ class Changes:
         self.bodies.update(zip(sessions, bodies, strict=True))
         self.counts.update(zip(sessions, counts, strict=True))
 
+    def discard(self, session: Session) -> None:
+        self.bodies.pop(session, None)
+        self.counts.pop(session, None)
+
 
 class Committer:
     def __init__(self, live: Live, snapshots: Snapshots, hub: Hub) -> None:
@@ -55,7 +59,7 @@ class Committer:
         return failed
 
     def _sort(self, changes: Changes) -> tuple[list[Session], list[Session], list[Session]]:
-        """The sessions whose logs are added to, those that get a snapshot, and those with nothing to store."""
+        """The sessions whose logs are added to, those that get a snapshot, and those with no change."""
         extended, rewritten, unchanged = [], [], []
         for (session, body), count in zip(changes.bodies.items(), changes.counts.values(), strict=True):
             if not session.head:

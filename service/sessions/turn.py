@@ -48,7 +48,7 @@ class _Claim(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """A claim on sessions of one spec, and its batch. Each row has its place in the job, and its session's index."""
+    """A claim on sessions of one spec, and its batch. Rows have a place in the job and a session's index."""
 
     claim: _Claim
     batch: Batch
@@ -57,12 +57,14 @@ class _Part(NamedTuple):
 
 
 class Turn:
-    """A `patient` turn is for one session, whose window is whole, and runs in a thread for as long as it takes."""
+    """A `patient` turn is for one session, whose window is whole, and takes its time in a thread."""
 
     def __init__(self, writer: "Writer", patient: bool = False) -> None:
         self._writer, self._live, self._patient = writer, writer.live, patient
         self._held: list[Session] = []
+        # The sessions that it has created, and how many of those are known to have taken an event.
         self._created: list[Session] = []
+        self._confirmed = 0
         self._created_bytes = 0
         # Sessions that may have changed in size, or have no window.
         self._resized: set[Session] = set()
@@ -76,14 +78,13 @@ class Turn:
         claims = [self._claim(job, slots) for job, slots in queue.items()]
         try:
             for k, claim in enumerate(claims):
+                self._undo_creations()
                 claims[k] = await self._create(claim)
                 for blueprint, group in _by_blueprint(claims[k]):
                     await self._apply(blueprint, group)
-            failed = await self._writer.committer.commit(self._changes)
+            self._answer(await self._writer.committer.commit(self._changes))
         except Exception as error:
             self._abandon(claims, error)
-        else:
-            self._answer(failed)
         finally:
             self._release()
 
@@ -128,7 +129,7 @@ class Turn:
         return None
 
     async def _create(self, claim: _Claim) -> _Claim:
-        """Make the sessions that do not exist, where there is a template. Returns the claim on those that do."""
+        """Make the sessions that do not exist, given a template. Returns the claim on all that do."""
         job = claim.job
         if not job.uids and all(session.window is not None for session in claim.sessions):
             return claim
@@ -164,9 +165,25 @@ class Turn:
         self._created.append(session)
         return True
 
+    def _undo_creations(self) -> None:
+        """Events that were all refused create nothing, so the next job must not find their session."""
+        recent = self._created[self._confirmed :]
+        del self._created[self._confirmed :]
+        for session in recent:
+            if self._changes.counts.get(session):
+                self._created.append(session)
+            else:
+                session.window = None
+                self._changes.discard(session)
+                self._writer.catalog.unreserve()
+        self._confirmed = len(self._created)
+
     async def _apply(self, blueprint: Blueprint, claim: _Claim) -> None:
         job, sessions = claim.job, claim.sessions
         places, which = job.select(claim.slots)
+        if not len(places):
+            # An earlier turn failed, and refused them while they waited.
+            return
         batch = job.batch(blueprint, places)
         batch.measurements_only = job.measurements_only
         windows: list[Any] = [session.window for session in sessions]

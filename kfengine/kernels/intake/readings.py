@@ -20,13 +20,22 @@ from kfengine.kernels.common.events import (
     words_of,
 )
 from kfengine.kernels.common.memory import address_of, from_bits, move, same
-from kfengine.kernels.intake.rules import COMPONENTS, IS_CONTINUOUS, IS_GEODETIC, NAME_END, NAME_START, Rules
+from kfengine.kernels.intake.rules import (
+    COMPONENTS,
+    IS_CONTINUOUS,
+    IS_GEODETIC,
+    IS_VELOCITY,
+    NAME_END,
+    NAME_START,
+    Rules,
+)
 from kfengine.kernels.intake.stamps import LATEST, from_float, from_text
 from kfengine.kernels.jit import Bytes, Floats, Indices, Matrix, Vector, entry, kernel
 
 # MessagePack's tags.
 _NIL, _DOUBLE, _INT_8, _STR_8, _ARRAY_16 = 0xC0, 0xCB, 0xD0, 0xD9, 0xDC
-# What an item of it is; a map counts as a list. An integer's or a double's bits, or a text's or a list's length, go with that.
+# What an item of it is; a map counts as a list. An integer's or a double's bits, or a text's or a list's
+# length, go with that.
 _NULL, _INTEGER, _FLOAT, _TEXT, _LIST = range(5)
 
 
@@ -37,7 +46,8 @@ def begin_reading(event: Item, ticket: Item, offset: int, sensor: int, size: int
     event.offset, event.size = offset, size
     event.kind, event.sensor = MEASUREMENT, sensor
     ticket.status = UNREAD
-    ticket.searched, ticket.replayed, ticket.seq = 0, 0, 0
+    ticket.searched = ticket.origin_checked = ticket.set_aside = 0
+    ticket.replayed = ticket.seq = 0
     ticket.latitude = math.nan
 
 
@@ -52,13 +62,21 @@ def complete_reading(
     for i in range(m):
         if math.isinf(pool[at + i]):
             return
+    if rules.sensors[event.sensor, IS_VELOCITY] and (
+        pool[at] < 0.0 or (stds > 1 and pool[at + 2] != pool[at + 3])
+    ):
+        return
     if stds:
         if rules.sensors[event.sensor, IS_CONTINUOUS] or (stds != 1 and stds != m):
             return
         for i in range(m):
             pool[at + m + i] = pool[at + m + min(i, stds - 1)]
+        for i in range(m):
             if not 1e-150 <= pool[at + m + i] <= 1e150:
-                return
+                if not math.isnan(pool[at + i]):
+                    return
+                # The noise of a missing component is never used.
+                pool[at + m + i] = 1.0
         event.kind |= WITH_STD
         event.size += m
     if rules.sensors[event.sensor, IS_GEODETIC]:
@@ -193,7 +211,8 @@ def _stamp(rules: Rules, data: Bytes, at: int) -> tuple[int, bool, int]:
 def read_packed(rules: Rules, data: Bytes, events: Events, pool: Vector, tickets: Tickets) -> int:
     """`data` is a list with a `Reading`, or else null, for each event. Returns the doubles used.
 
-    A `Reading` is a map whose fields are, in order: sensor, time, value, std, id, and any that are text or null.
+    A `Reading` is a map whose fields are, in order: sensor, time, value, std, id, and any that are text or
+    null.
     """
     at, used = _item(data, 0)[2], 0
     for index in range(len(events)):

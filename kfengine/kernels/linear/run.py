@@ -24,6 +24,7 @@ from kfengine.kernels.common.layout import (
     OUTCOME,
     OUTLIER,
     OVERFLOW,
+    PREPARED,
     RECOVERED,
     SAMPLED,
     SCALARS,
@@ -44,6 +45,7 @@ from kfengine.kernels.linear.effort import ALLOWANCE, ENDLESS, HOPELESS, IN_FULL
 from kfengine.kernels.linear.gate import measure
 from kfengine.kernels.linear.lost import give_up, is_linear, loses_heading
 from kfengine.kernels.linear.predict import note_step, predict
+from kfengine.kernels.linear.readings import prepare
 from kfengine.kernels.linear.report import LARGEST, report
 from kfengine.kernels.linear.state import load_state, save_state, wipe
 
@@ -100,6 +102,9 @@ def _apply(c: Cursor, t: float, kind: int, sensor: int, data: Floats, row: Float
         for j in range(len(c.u)):
             c.u[j] = data[j]
     elif kind & MEASUREMENT:
+        if c.sensors[sensor, PREPARED]:
+            kind = prepare(c, sensor, kind, data, row)
+            data = c.reading
         at = c.sensors[sensor, HOLD_AT]
         if at == SAMPLED:
             return measure(c, sensor, t, kind, data, row)
