@@ -233,7 +233,7 @@ def step(c: Cursor, now: int, time: int, kind: int, sensor: int, data: Vector, r
         if status == OK:
             if lost and row[OUTCOME] != OUTLIER:
                 row[OUTCOME] = RECOVERED
-            swamped = gap > 0.0 and not (lost or in_full) and _is_swamped(c, sensor, data, row)
+            swamped = gap > 0.0 and not lost and _is_swamped(c, sensor, data, row)
             if not swamped:
                 return OK
         _restore(c, live)
