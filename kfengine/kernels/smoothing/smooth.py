@@ -124,7 +124,8 @@ def _step_back(c: Cursor, trace: Floats, mark: Floats, M: Floats, sizes: Floats)
             c.D[i, rank] = M[n + i, j]
             left |= M[n + i, j] != 0.0
         rank += left
-    if width > unknowns:
+    # What was forgotten in a step is unknown after it, but not before.
+    if width > unknowns or c.rank[0] > 0:
         tidy(c, rank)
     for i in range(n):
         c.x[i] = -M[n + i, unknowns - 1]
