@@ -41,7 +41,7 @@ from kfengine.kernels.common.layout import (
 from kfengine.kernels.expressions.kinks import check, fails_by_time, find_footing
 from kfengine.kernels.expressions.tape import CONSTANT
 from kfengine.kernels.expressions.varying import is_covariance, refresh, run_program
-from kfengine.kernels.jit import Floats, kernel
+from kfengine.kernels.jit import Floats, exported, kernel
 from kfengine.kernels.linear.predict import deviation, note_step, spread
 
 # A lost state's deviation is so many times its likely size, within a bound that leaves room to compute.
@@ -258,7 +258,7 @@ def _leave_bad_ground(c: Cursor, t: float) -> None:
             find_footing(c, program, size, t)
 
 
-@kernel
+@exported
 def give_up(c: Cursor, t: float, gap: float) -> int:
     """Skip the `gap` nanoseconds that end at t seconds. Returns a status."""
     n, step, lost, linear = c.n, c.steps[0], c.terms[MEAN], is_linear(c)

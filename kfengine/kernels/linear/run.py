@@ -160,16 +160,17 @@ def _is_swamped(c: Cursor, sensor: int, data: Floats, row: Floats) -> bool:
     return False
 
 
-@kernel
+@exported
 def _explodes(c: Cursor, t: float, gap: float, allowance: int) -> bool:
     """Whether it is the span, and not the reading after it, that takes the belief out of range."""
     before = _size(c)
     return _propagate(c, t, gap, c.work, allowance) != OK or not _size(c) < max(1e30 * before, 1e100)
 
 
-@kernel
-def _step_aside(c: Cursor, sensor: int, t: float, shift: Floats) -> bool:
-    """Move the mean to where the sensor has a value and a slope, and note the move. False if it cannot."""
+@exported
+def _step_aside(c: Cursor, sensor: int, t: float) -> bool:
+    """Move the mean to where the sensor has a value and a slope, or return False. REACH gets the move."""
+    shift = c.terms[REACH]
     for i in range(c.n):
         shift[i] = c.x[i]
     found = find_footing(c, SENSOR_PROGRAMS + sensor, c.sensors[sensor, SIZE], t)
@@ -188,21 +189,21 @@ def _is_misjudged(c: Cursor, kind: int, sensor: int, row: Floats) -> bool:
 @inlined
 def _take(c: Cursor, t: float, kind: int, sensor: int, data: Floats, row: Floats) -> int:
     """Apply the event. Where the mean is no place to linearize its sensor, try once more as a recovery."""
-    again, moved, shift = False, False, c.terms[REACH]
+    again, moved = False, False
     while True:
         status = _apply(c, t, kind, sensor, data, row)
         if again:
             break
         # Expressions in t alone are numbered first.
-        if status % BLAME == NO_VALUE and status // BLAME > len(c.targets):
-            again = moved = _step_aside(c, sensor, t, shift)
+        if status != OK and status % BLAME == NO_VALUE and status // BLAME > len(c.targets):
+            again = moved = _step_aside(c, sensor, t)
         elif status == OK and row[OUTCOME] == OUTLIER:
             again = _is_misjudged(c, kind, sensor, row)
         if not again:
             break
         kind |= RECOVER
     for i in range(c.n if moved and c.tracing else 0):
-        c.trace[1 + i] += shift[i]
+        c.trace[1 + i] += c.terms[REACH, i]
     return status
 
 
