@@ -207,7 +207,7 @@ class History:
                     item["noise_covariance"] = np.reshape(numbers[m : m + m * m], (m, m))
                 if kind & kinds.WITH_MATRIX:
                     item["matrix"] = np.reshape(numbers[-m * len(blueprint.outputs.names) :], (m, -1))
-            elif kind == kinds.INPUT:
+            elif kind & kinds.INPUT:
                 item["value"] = numbers
             elif kind == kinds.MODEL:
                 item |= orjson.loads(keys or "")

@@ -9,7 +9,8 @@ import numpy as np
 import orjson
 
 from kfengine.geodesy import Point
-from kfengine.kernels.common.events import WITH_COVARIANCE
+from kfengine.kernels.common.events import CONTROL, WITH_COVARIANCE
+from kfengine.kernels.linear.effort import IN_FULL
 from kfengine.spec.blueprint import Blueprint, Start
 from kfengine.spec.setup import Setup
 from kfengine.state.blocks import Block
@@ -30,6 +31,9 @@ def _entry(blueprint: Blueprint, time: int, seq: int, *fields: Any) -> Entry:
         flag, noise = own_noise(np.reshape(numbers[m : m + m * m], (m, m)))
         kind = kind & ~WITH_COVARIANCE | flag
         numbers[m : m + m * m] = noise
+    if not kind & CONTROL:
+        # No span was given up in this format, however much work the server allowed.
+        kind |= IN_FULL
     return Entry(time, seq, Event(stamp, kind, sensor, numbers, id, document))
 
 

@@ -1,6 +1,7 @@
 """Spans that cannot be crossed: the filter goes on, says so, and replays alike."""
 
 import numpy as np
+import orjson
 import pytest
 from reference import assert_matches
 from scipy.integrate import solve_ivp
@@ -11,9 +12,11 @@ from kfengine.kernels.common import layout
 from kfengine.kernels.common.events import EVENT, MEASUREMENT
 from kfengine.kernels.linear.effort import ALLOWANCE, IN_FULL
 from kfengine.kernels.linear.run import run
+from kfengine.spec.blueprint import blueprint_of
 from kfengine.spec.prior import prior
 from kfengine.spec.schema import Spec
 from kfengine.spec.system import build_system
+from kfengine.state import format_1
 from kfengine.state.propagation import NO_ROWS
 
 
@@ -161,3 +164,20 @@ def test_a_span_that_was_once_crossed_in_full_is_again(flag, outcome):
     state, out = prior(system, [1, 0.5], 0.01, ""), np.empty((1, system.output_width))
     done = run(system.borrow_cursor(0, 2**62), state, events, np.ones(1), 0, out, NO_ROWS, NO_ROWS)
     assert (done, out[0, layout.OUTCOME]) == ((1, layout.OK), outcome)
+
+
+def test_a_raised_limit_crosses_more_and_the_replay_agrees():
+    kf = Filter(spec(PENDULUM), limits=Limits(work=2 * ALLOWANCE))
+    crossed = kf.update(6000, 0.7)
+    assert not crossed.recovered
+    assert kf.update(6000, 0.7).status == "duplicate"
+    lost = kf.update(1e6, 0.7)
+    assert lost.recovered
+    np.testing.assert_array_equal(kf.history().states, [crossed.state, lost.state])
+
+
+def test_an_event_of_format_1_is_crossed_in_full():
+    summary = [1, 0, 0, None, None, 0]
+    body = orjson.dumps([summary, [[0, 0, MEASUREMENT, 0, [1.0], None, None]]])
+    changes = format_1.changes_from_bytes(blueprint_of(spec(PENDULUM), Limits()), [body])
+    assert changes.accepted.events["kind"].tolist() == [MEASUREMENT | IN_FULL]

@@ -15,6 +15,7 @@ from kfengine.kernels.common.events import (
 from kfengine.kernels.common.memory import address_of, lowest_bit, matches, same, to_bits
 from kfengine.kernels.intake.row import HASHES_AT_ONCE, Row
 from kfengine.kernels.jit import Floats, Indices, Vector, entry, inlined, kernel
+from kfengine.kernels.linear.effort import IN_FULL
 
 _ODD = 0x2545F4914F6CDD1D
 
@@ -50,9 +51,14 @@ def _mixed(hashed: int, word: int) -> int:
     return hashed ^ (hashed >> 29 & 0x7FFFFFFFF)
 
 
+@inlined
+def _kind_as_sent(event: Item) -> int:
+    return int(event.kind & ~IN_FULL)
+
+
 @kernel
 def same_event(a: Item, a_pool: Floats, b: Item, b_pool: Floats) -> bool:
-    if a.stamp != b.stamp or a.kind != b.kind or a.sensor != b.sensor:
+    if a.stamp != b.stamp or _kind_as_sent(a) != _kind_as_sent(b) or a.sensor != b.sensor:
         return False
     if a.size != b.size or a.id_bytes != b.id_bytes:
         return False
@@ -72,7 +78,9 @@ def same_id(a: Item, a_pool: Floats, b: Item, b_pool: Floats) -> bool:
 def fingerprint(events: Events, pool: Vector, index: int) -> int:
     """Sixty-four bits that two events share only if `same_event` holds."""
     event = events[index]
-    hashed = _mixed(_mixed(_ODD, event.stamp), event.kind | event.sensor << 16 | event.id_bytes << 32)
+    hashed = _mixed(
+        _mixed(_ODD, event.stamp), _kind_as_sent(event) | event.sensor << 16 | event.id_bytes << 32
+    )
     for word in range(words_of(event)):
         hashed = _mixed(hashed, _word(event, pool, word))
     return hashed

@@ -26,6 +26,8 @@ from kfengine.kernels.common.layout import (
     OK,
     OUTCOME,
     OUTLIER,
+    TOO_COSTLY,
+    TURNING,
 )
 from kfengine.kernels.common.memory import address_of, move, prefetch
 from kfengine.kernels.intake.admission import (
@@ -49,6 +51,7 @@ from kfengine.kernels.intake.row import Row, has_room, put, row_at, slide
 from kfengine.kernels.intake.rules import COMPONENTS, Rules
 from kfengine.kernels.intake.stamps import from_float
 from kfengine.kernels.jit import Floats, Indices, Matrix, Vector, entry, inlined, kernel, long_entry
+from kfengine.kernels.linear.effort import ALLOWANCE, IN_FULL
 from kfengine.kernels.linear.report import report
 from kfengine.kernels.linear.run import step
 from kfengine.kernels.linear.state import save_state
@@ -115,6 +118,20 @@ def _unsurprised(output: Floats) -> None:
     output[NIS], output[LOG_LIKELIHOOD], output[OUTCOME] = math.nan, math.nan, APPLIED
 
 
+@inlined
+def _step_next(c: Cursor, now: int, event: Item, pool: Floats, output: Floats) -> int:
+    """Under a raised limit on work, first try to cross the span in full. The event says so, for replays."""
+    data = pool[event.offset :]
+    # A turn is given up for its heading, which no work would mend.
+    if c.work > ALLOWANCE and not (event.kind & CONTROL or c.sizes[TURNING]):
+        status = step(c, now, event.time, event.kind | IN_FULL, event.sensor, data, output)
+        if status == OK:
+            event.kind |= IN_FULL
+        if status != TOO_COSTLY:
+            return status
+    return step(c, now, event.time, event.kind, event.sensor, data, output)
+
+
 @kernel
 def _take_one(
     c: Cursor, rules: Rules, row: Row, event: Item, pool: Floats, ticket: Item, output: Floats, clock: int
@@ -144,7 +161,7 @@ def _take_one(
     mark(c, row, row.mark_count - 1, row.length)
     now = event.time if row.newest == NO_TIME else row.newest
     c.latitude = row.latitude
-    status = step(c, now, event.time, event.kind, event.sensor, pool[event.offset :], output)
+    status = _step_next(c, now, event, pool, output)
     if status != OK:
         return FAILED + status
     ticket.seq = event.seq
