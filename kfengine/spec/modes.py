@@ -26,7 +26,7 @@ from kfengine.spec.schema import AngleUnit, Continuous, Multiple, SensorSpec, Sp
 _MOST_MODES, _STATES_FACTOR = 16, 4
 _FIRST_SENSOR_PART = 4
 # The bank has each of these flags if any mode does.
-_SHARED_FLAGS = [layout.NONLINEAR, layout.VARYING]
+_SHARED_FLAGS = [layout.NONLINEAR, layout.VARYING, layout.TURNING]
 
 
 class Packed(NamedTuple):

@@ -297,6 +297,8 @@ def pack(spec: Spec, system: Augmented, limits: Limits) -> tuple[layout.Model, l
         layout.MEMORY: 0,
         layout.FIGURES: 0,
         layout.RUN_WIDTH: layout.RUN,
+        layout.TURNING: system.dynamics.turning,
+        layout.SOLVED: system.dynamics.solved and not varying,
     }
     flags = np.array([sizes[index] for index in range(len(sizes))], np.int64)
     model = layout.Model(

@@ -257,6 +257,28 @@ def test_fixes_and_velocities_follow_a_turn():
     assert kf.update(60, [0, 0], "gps").status == "outlier"
 
 
+@pytest.mark.parametrize("method", ["ekf", "ukf"])
+@pytest.mark.parametrize("gap", [600, 1e5, 1e8])
+def test_a_turning_bank_goes_on_after_a_long_gap(gap, method):
+    kf = kfengine.Filter(with_sensor(TURNING, gate=0.999) | {"method": method})
+    kf.update_many(*readings(50))
+    run = kf.update_many(kf.time + gap + np.arange(60), flight()[:, ::2])
+    assert not run.errors
+    close(run.states[-1, :4], flight()[-1], atol=3)
+
+
+def test_a_sensor_may_use_an_input_that_only_one_mode_takes():
+    pushed = {"type": "nonlinear", "states": ["x", "x_rate"], "derivatives": ["x_rate", "push"]}
+    modes = TURNING["model"]["modes"] | {"cruise": pushed | {"inputs": ["push"], "noise_density": 1}}
+    spec, runs = TURNING | {"model": TURNING["model"] | {"modes": modes}}, []
+    times, values = readings(20)
+    for expression, offset in (("x", 0), ("x + push", 2)):
+        kf = kfengine.Filter(spec | {"sensors": {"s": {"expressions": [expression], "std": 2}}})
+        kf.apply({"type": "input", "time": 0, "value": 2})
+        runs.append(kf.update_many(times, values[:, 0] + offset))
+    close(runs[0].states, runs[1].states, atol=1e-6)
+
+
 def test_resets_start_the_chain_again():
     kf = kfengine.Filter(MIXED)
     kf.update_many(np.arange(20), np.arange(20) ** 2)

@@ -16,6 +16,9 @@ FINITE = -1
 # doubles of its own, and reports FIGURES more with each estimate. RUN_WIDTH is the width of `runs`.
 BANK, MEMORY, FIGURES, RUN_WIDTH = range(15, 19)
 NO_BANK, TUNED, MULTIPLE = range(3)
+# Two more entries: the model is a coordinated turn, and it has a closed form. Then that model's states.
+TURNING, SOLVED = range(19, 21)
+X, X_RATE, Y, Y_RATE, TURN_RATE, TURN_STATES = range(6)
 
 # Model.matrices: these, then H and R for each sensor. All are padded to one square size. The first entry
 # of SCALARS is the rate that scales the series, or a discrete model's step in nanoseconds.
