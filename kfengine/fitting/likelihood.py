@@ -142,7 +142,14 @@ class Likelihood:
         out = self._run(self._playbacks, numbers, gated=False)
         if out is None:
             return None
-        return self._scored(out, ~np.isnan(out[:, layout.NIS]) & (out[:, layout.OUTCOME] == layout.APPLIED))
+        outcomes = out[:, layout.OUTCOME]
+        judged = ~np.isnan(out[:, layout.NIS]) & (outcomes == layout.APPLIED)
+        score = self._scored(out, judged)
+        # Levels with which the filter gives a span up must not gain by the reading that they lose.
+        lost = (outcomes == layout.RECOVERED) & (self._fixed != layout.RECOVERED)
+        if lost.any() and judged.any():
+            score.terms[lost] = score.terms[judged].min()
+        return score
 
     def robust_score(self, numbers: Floats) -> Score | None:
         """With the gates on, and Student's t for the Gaussian. Outliers cannot drag it, but it has steps."""

@@ -9,8 +9,7 @@ import numpy as np
 import orjson
 
 from kfengine.geodesy import Point
-from kfengine.kernels.common.events import CONTROL, WITH_COVARIANCE
-from kfengine.kernels.linear.effort import IN_FULL
+from kfengine.kernels.common.events import CONTROL, IN_FULL, WITH_COVARIANCE
 from kfengine.spec.blueprint import Blueprint, Start
 from kfengine.spec.setup import Setup
 from kfengine.state.blocks import Block

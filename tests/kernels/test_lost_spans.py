@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 import kfengine
 from kfengine import Filter, Limits, NumericalError, TooCostlyError
 from kfengine.kernels.common import layout
-from kfengine.kernels.common.events import EVENT, MEASUREMENT
-from kfengine.kernels.linear.effort import ALLOWANCE, IN_FULL
+from kfengine.kernels.common.events import EVENT, IN_FULL, MEASUREMENT
+from kfengine.kernels.linear.effort import ALLOWANCE
 from kfengine.kernels.linear.run import run
 from kfengine.spec.blueprint import blueprint_of
 from kfengine.spec.prior import prior

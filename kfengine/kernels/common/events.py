@@ -15,6 +15,8 @@ GEODETIC, RESET, RETRACT, WITH_VARIANCES = 64, 128, 256, 1024
 # A note is stored among a filter's changes, but nobody sent it. It records something that the filter decided.
 NOTE = 2048
 CONTROL = MODEL | RESET | RETRACT | NOTE
+# The event's span was once crossed in full, under a higher limit on work, so a replay never gives it up.
+IN_FULL = 16384
 # These two are never stored. ADVANCE only moves time. RECOVER takes a reading as a recovery, gate or no gate.
 ADVANCE, RECOVER = 0, 512
 

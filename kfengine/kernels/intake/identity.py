@@ -5,6 +5,7 @@ import math
 from kfengine.kernels.common.events import (
     CONTROL,
     GEODETIC,
+    IN_FULL,
     WITH_COVARIANCE,
     WITH_STD,
     WITH_VARIANCES,
@@ -15,7 +16,6 @@ from kfengine.kernels.common.events import (
 from kfengine.kernels.common.memory import address_of, lowest_bit, matches, same, to_bits
 from kfengine.kernels.intake.row import HASHES_AT_ONCE, Row
 from kfengine.kernels.jit import Floats, Indices, Vector, entry, inlined, kernel
-from kfengine.kernels.linear.effort import IN_FULL
 
 _ODD = 0x2545F4914F6CDD1D
 

@@ -9,6 +9,7 @@ from kfengine.kernels.common.events import (
     DUPLICATE,
     EVENT_BYTES,
     GEODETIC,
+    IN_FULL,
     NO_TIME,
     RETRACT,
     UNREAD,
@@ -51,7 +52,7 @@ from kfengine.kernels.intake.row import Row, has_room, put, row_at, slide
 from kfengine.kernels.intake.rules import COMPONENTS, Rules
 from kfengine.kernels.intake.stamps import from_float
 from kfengine.kernels.jit import Floats, Indices, Matrix, Vector, entry, inlined, kernel, long_entry
-from kfengine.kernels.linear.effort import ALLOWANCE, IN_FULL
+from kfengine.kernels.linear.effort import ALLOWANCE
 from kfengine.kernels.linear.report import report
 from kfengine.kernels.linear.run import step
 from kfengine.kernels.linear.state import save_state

@@ -11,8 +11,5 @@ ENDLESS = 2**62
 # A status that never leaves `step`: the span needs more than its allowance.
 HOPELESS = 7
 
-# A flag of an event's kind, and part of the stored format. The event's span was once crossed in full, so it
-# has no allowance. It is for events that were accepted under a higher limit on work.
-IN_FULL = 16384
 # The sensor of an ADVANCE event that is a mere prediction. It fails where any other event would give up.
 PREDICTION = -1

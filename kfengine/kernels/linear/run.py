@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kfengine.kernels.common.cursor import REACH, Cursor
-from kfengine.kernels.common.events import ADVANCE, INPUT, MEASUREMENT, RECOVER, WITH_MATRIX, Events
+from kfengine.kernels.common.events import ADVANCE, IN_FULL, INPUT, MEASUREMENT, RECOVER, WITH_MATRIX, Events
 from kfengine.kernels.common.lanes import LANES, copy, fused, load, splat, total
 from kfengine.kernels.common.layout import (
     APPLIED,
@@ -43,7 +43,7 @@ from kfengine.kernels.expressions.varying import varying_steps
 from kfengine.kernels.integrated.integrate import integrate
 from kfengine.kernels.jit import Floats, Matrix, Vector, exported, inlined, kernel, long_entry
 from kfengine.kernels.linear.discretize import continuous_step, repeated_step
-from kfengine.kernels.linear.effort import ALLOWANCE, ENDLESS, HOPELESS, IN_FULL, PREDICTION
+from kfengine.kernels.linear.effort import ALLOWANCE, ENDLESS, HOPELESS, PREDICTION
 from kfengine.kernels.linear.gate import measure
 from kfengine.kernels.linear.lost import give_up, is_linear, loses_heading
 from kfengine.kernels.linear.predict import note_step, predict
