@@ -10,6 +10,7 @@ from kfengine.kernels.common.axes import RADIANS, true_axes
 from kfengine.kernels.common.cursor import Cursor
 from kfengine.kernels.common.events import WITH_COVARIANCE, WITH_STD, WITH_VARIANCES
 from kfengine.kernels.common.layout import EAST, NORTH, SENSOR_MATRICES, SIZE
+from kfengine.kernels.common.members import summed
 from kfengine.kernels.jit import Floats, inlined, kernel
 from kfengine.kernels.tuned.parts import Channel, Group, channel_of
 
@@ -117,7 +118,8 @@ def _note_stated(c: Cursor, channel: Channel, count: int) -> float:
 def set_shares(c: Cursor, group: Group, channel: Channel, is_lead: bool, count: int) -> bool:
     """Replace each stated variance by the entry's variance over the group's noise.
 
-    Returns whether that rests on the channel's own `share`, which must then be learned.
+    A rate's becomes the variance itself. Returns whether that rests on the channel's own `share`, which must
+    then be learned.
     """
     usual = _note_stated(c, channel, count)
     if is_lead and usual:
@@ -131,4 +133,6 @@ def set_shares(c: Cursor, group: Group, channel: Channel, is_lead: bool, count: 
         if usual:
             share = c.scale[k] / (usual if is_learned else group.stated)
         c.scale[k] = min(max(share, 1 / _MOST_SHARE), _MOST_SHARE) * (channel.share if is_learned else 1.0)
+        if c.order[k] % 2:
+            c.scale[k] *= summed(group.weight * group.noise)
     return is_learned

@@ -8,6 +8,9 @@ from kfengine.kernels.jit import inlined, kernel
 from kfengine.kernels.tuned.members import Moments, moments, now, predicted
 from kfengine.kernels.tuned.parts import ENOUGH_CHANGES, Axis, Group, axis_of, group_of
 
+# Variances are reported four times as large after three changes, and 3% larger after thirty.
+_EARLY_DOUBT = 27.0
+
 
 @kernel
 def estimate(group: Group, axis: Axis) -> Moments:
@@ -15,6 +18,19 @@ def estimate(group: Group, axis: Axis) -> Moments:
     bank = moments(group.weight, predicted(group, axis) if group.elapsed else now(axis))
     level = axis.last + axis.since * bank.rate if group.following else bank.level
     return Moments(level, bank.rate, bank.level_variance + axis.doubt, bank.cross, bank.rate_variance)
+
+
+@inlined
+def _widened(group: Group, known: Moments) -> Moments:
+    """A noise that rests on a few changes may be far too low, and the bank too sure of its members."""
+    factor = 1.0 + _EARLY_DOUBT / (group.changes * group.changes)
+    return Moments(
+        known.level,
+        known.rate,
+        factor * known.level_variance,
+        factor * known.cross,
+        factor * known.rate_variance,
+    )
 
 
 @inlined
@@ -50,7 +66,7 @@ def sum_up(c: Cursor) -> None:
                 if not abs(known.level) + known.level_variance + known.rate_variance + noise < 1e300:
                     group.changes = 0.0
             if group.changes >= ENOUGH_CHANGES and axis.begun:
-                _write(c, 2 * index, known)
+                _write(c, 2 * index, _widened(group, known))
                 c.figures[index] = noise
             else:
                 _write_unknown(c, 2 * index, axis.last)

@@ -4,7 +4,7 @@ import math
 
 from kfengine.kernels.common.cursor import Cursor
 from kfengine.kernels.common.layout import APPLIED, INNOVATION, OUTLIER, RECOVERED, WIDEST
-from kfengine.kernels.common.members import each, greater, summed
+from kfengine.kernels.common.members import each, greater, lesser, summed
 from kfengine.kernels.common.small import wrapped
 from kfengine.kernels.jit import Floats, inlined, kernel
 from kfengine.kernels.tuned.learning import (
@@ -24,6 +24,9 @@ from kfengine.kernels.tuned.update import correct, noise_of, weigh
 UNJUDGED = -1
 # After so many changes in a row that the noise cannot explain, the group starts again.
 _CALM_RUN, _SHOCK_RUN = 4, 8
+# The noise is settled once it is the mean of so many readings. No member expects the usual interval to add
+# much more than so many times the noise.
+_SETTLED, _LIVELIEST = 30.0, 300.0
 
 
 @inlined
@@ -59,11 +62,12 @@ def _change(c: Cursor, count: int) -> float:
 
 @inlined
 def _must_start(group: Group, change: float) -> bool:
-    """At the first change. And again if that proves to have been wild, or the noise to be far out."""
+    """At the first change. And again if that proves far too large or small, or the noise to be far out."""
     if not change or not group.interval:
         return False
     group.opening *= 0.5
-    if not group.changes or 400.0 * change < group.opening:
+    was_fluke = group.changes < ENOUGH_CHANGES and change > 50.0 * group.opening > 0.0
+    if not group.changes or was_fluke or 400.0 * change < group.opening:
         group.changes = 0.0
         return True
     is_calm = 1e6 * change < summed(group.weight * group.noise)
@@ -127,13 +131,32 @@ def _predict(c: Cursor, number: int) -> None:
 
 
 @inlined
-def _note_doubt(c: Cursor, group: Group, channel: Channel, count: int) -> None:
+def _unsettled(c: Cursor, group: Group) -> float:
+    """Just after the noise has changed, what the predicted members take for motion may be noise.
+
+    That is half of their variance, less as the evidence grows. What a long gap has added is left out.
+    """
+    if group.evidence >= min(_SETTLED, group.changes):
+        return 0.0
+    moved = lesser(axis_of(c, c.order[0] // 2).level_variance, _LIVELIEST * group.noise)
+    return (
+        0.5
+        * (1.0 - group.evidence / _SETTLED)
+        * summed(group.weight * greater(moved - group.noise, each(0.0)))
+    )
+
+
+@inlined
+def _note_doubt(c: Cursor, group: Group, channel: Channel, count: int, unsettled: float) -> None:
     """The reading may be a step that is not taken yet. And a repeated one may be off by its rounding."""
     for k in range(count):
         axis = axis_of(c, c.order[k] // 2)
         missed = c.residual[k] - summed(group.weight * axis.level)
         axis.doubt = group.step * min(missed * missed, 100.0 * c.gain[k])
-        axis.doubt += rounding(channel) * channel.repeats**4
+        if group.shock_run > 1.0:
+            # Spikes seldom come in a row, so the signal may be anywhere between here and there.
+            axis.doubt = 0.5 * missed * missed
+        axis.doubt += rounding(channel) * channel.repeats**4 + unsettled
 
 
 @inlined
@@ -141,25 +164,26 @@ def _update(c: Cursor, number: int, channel: Channel, count: int, of_rates: int,
     """Of the predicted members. `part` is NaN unless the channel's share is being learned."""
     group, floor, error = group_of(c, number), rounding(channel), 0.0
     outcomes, verdict = weigh(c, group, count, of_rates, floor)
+    unsettled = _unsettled(c, group) if math.isnan(part) else 0.0
     for k in range(count):
         axis = axis_of(c, c.order[k] // 2)
         correct(group, axis, outcomes, c.residual[k], noise_of(c, group, k, floor), of_rates)
         error += c.dx[k] * c.dx[k]
     learn_switching(group)
-    if math.isnan(part):
+    if not math.isnan(part):
+        learn_share(group, channel, verdict, part)
+    elif not of_rates:
         factor = learn_noise(group, verdict)
         for k in range(1, 1 + c.groups[number, 0]):
             axis = axis_of(c, c.groups[number, k])
             axis.level_variance *= factor
             axis.cross *= factor
             axis.rate_variance *= factor
-    else:
-        learn_share(group, channel, verdict, part)
     if of_rates:
         return OUTLIER if verdict.spike > 0.5 else APPLIED
     took_step = group.shock != 0.0 and verdict.step > 0.5
     is_shock = learn_shocks(group, verdict, error)
-    _note_doubt(c, group, channel, count)
+    _note_doubt(c, group, channel, count, unsettled)
     if is_shock:
         return RECOVERED if group.following else OUTLIER
     return RECOVERED if took_step else APPLIED

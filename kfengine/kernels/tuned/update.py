@@ -61,7 +61,9 @@ class Forecast(NamedTuple):
 
 @inlined
 def noise_of(c: Cursor, group: Group, k: int, rounding: float) -> Each:
-    return greater(group.noise * c.scale[k], each(rounding))
+    """A rate's is the same for all members. Otherwise a speed of zero would favour the least noisy."""
+    unit = each(1.0) if c.order[k] % 2 else group.noise
+    return greater(unit * c.scale[k], each(rounding))
 
 
 @inlined
