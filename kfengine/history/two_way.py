@@ -15,6 +15,8 @@ from kfengine.spec.system import System
 
 # The odds on a step between two estimates that are the same.
 _STEP_ODDS = 0.002
+# The fit of a reading that is four deviations from its forecast.
+_MISFIT = 3.0**-4.5
 _MIRROR = np.array([1.0, -1.0])
 
 
@@ -51,6 +53,11 @@ def _fit(system: System, rows: Floats, sensors: Ints) -> Floats:
     squares = np.minimum(np.abs(white[events, components]), 1e10) ** 2
     fit[events, picks[events, components] // 2] = (1 + squares / 8) ** -4.5
     return fit
+
+
+def _repeats(belief: _Belief) -> NDArray[np.bool_]:
+    """For each event and axis, whether the level is that of the event before."""
+    return np.diff(belief.mean[..., 0], axis=0, prepend=np.nan) == 0
 
 
 def _product(a: _Belief, b: _Belief) -> tuple[_Belief, Floats]:
@@ -91,12 +98,15 @@ def join(system: System, forwards: Floats, before: Floats, after: Floats, sensor
     both, distance = _product(past, future)
     past_fit, future_fit = _fit(system, forwards, sensors), _fit(system, after, sensors)
     from_future = np.where(future.known, future_fit / (past_fit + future_fit), 0)
-    either = _mixture(past, with_reading, np.where(past.known, from_future, with_reading.known))
+    # A filter that has read one value many times is still undetermined, but knows that it was no spike.
+    before_step = ~past.known & _repeats(past) & (future_fit < _MISFIT)
+    is_filled = with_reading.known & ~before_step
+    either = _mixture(past, with_reading, np.where(past.known, from_future, is_filled))
     odds = _STEP_ODDS * np.exp(distance / 2) / (1 + distance / 64) ** 1.5
     agreed = np.where(past.known & future.known & np.isfinite(odds), 1 / (1 + odds), 0)
     smoothed = _mixture(either, both, agreed)
 
     states, flags, covariances = _parts(system, forwards)
     states[:], covariances[:] = smoothed.mean, smoothed.covariance
-    flags[with_reading.known] = 0
+    flags[is_filled] = 0
     forwards[:, ANY_UNDETERMINED] = flags.sum(axis=(1, 2))
