@@ -146,9 +146,8 @@ class Playback:
                     cursor, state, log.events[some], log.pool, earlier[start], before[some], after[some]
                 )
             if with_rows:
-                two_way.join(
-                    era.system, forwards[some], before[some], after[some], log.events["sensor"][some]
-                )
+                sensors, has_earlier = log.events["sensor"][some], start > 0 or block.before is not None
+                two_way.join(era.system, forwards[some], before[some], after[some], sensors, has_earlier)
         return forwards if with_rows else forwards[:0], state
 
 

@@ -55,9 +55,12 @@ def _fit(system: System, rows: Floats, sensors: Ints) -> Floats:
     return fit
 
 
-def _repeats(belief: _Belief) -> NDArray[np.bool_]:
-    """For each event and axis, whether the level is that of the event before."""
-    return np.diff(belief.mean[..., 0], axis=0, prepend=np.nan) == 0
+def _repeats(belief: _Belief, has_earlier: bool) -> NDArray[np.bool_]:
+    """For each event and axis, whether the level is, or for the first may be, that of the event before."""
+    levels = belief.mean[..., 0]
+    repeats = np.full(levels.shape, has_earlier)
+    repeats[1:] = levels[1:] == levels[:-1]
+    return repeats
 
 
 def _product(a: _Belief, b: _Belief) -> tuple[_Belief, Floats]:
@@ -90,8 +93,13 @@ def _near(belief: _Belief, other: _Belief, turns: Floats) -> _Belief:
 
 
 @np.errstate(all="ignore")
-def join(system: System, forwards: Floats, before: Floats, after: Floats, sensors: Ints) -> None:
-    """Smooth the forward outputs in place, given those of the backward run before and after each event."""
+def join(
+    system: System, forwards: Floats, before: Floats, after: Floats, sensors: Ints, has_earlier: bool
+) -> None:
+    """Smooth the forward outputs in place, given those of the backward run before and after each event.
+
+    `has_earlier` says whether any event comes before these.
+    """
     turns = system.model.turns[-1, : len(system.states)].reshape(-1, 2)
     past = _belief(system, forwards)
     future, with_reading = (_near(_belief(system, rows).mirrored(), past, turns) for rows in (before, after))
@@ -99,7 +107,7 @@ def join(system: System, forwards: Floats, before: Floats, after: Floats, sensor
     past_fit, future_fit = _fit(system, forwards, sensors), _fit(system, after, sensors)
     from_future = np.where(future.known, future_fit / (past_fit + future_fit), 0)
     # A filter that has read one value many times is still undetermined, but knows that it was no spike.
-    before_step = ~past.known & _repeats(past) & (future_fit < _MISFIT)
+    before_step = ~past.known & _repeats(past, has_earlier) & (future_fit < _MISFIT)
     is_filled = with_reading.known & ~before_step
     either = _mixture(past, with_reading, np.where(past.known, from_future, is_filled))
     odds = _STEP_ODDS * np.exp(distance / 2) / (1 + distance / 64) ** 1.5

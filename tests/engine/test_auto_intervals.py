@@ -74,10 +74,13 @@ def test_a_speed_of_zero_does_not_make_noisy_positions_look_exact(seed, stated):
     assert np.mean(kf.history(50).states[:, ::2] ** 2) ** 0.5 < 1
 
 
-def test_smoothing_does_not_move_the_first_step_into_the_constant_before_it():
-    truth = np.where(TIMES < 200, 0, 50.0)
+@pytest.mark.parametrize("step", [200, 1024, 1025])
+def test_smoothing_does_not_move_the_first_step_into_the_constant_before_it(step):
+    """Event 1024 is the first of a block."""
+    times = np.arange(2100.0)
+    truth = np.where(times < step, 0, 50.0)
     kf = Filter(AUTO)
-    kf.update_many(TIMES, truth + noise(4) * (TIMES >= 200))
+    kf.update_many(times, truth + noise(4, len(times)) * (times >= step))
     assert np.abs(kf.history(smooth=True).states[:, 0] - truth).max() < 2
 
 
