@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kfengine.errors import InvalidError
+from kfengine.kernels.common.layout import CONSTANT
 from kfengine.kernels.expressions import tape
 from kfengine.kernels.jit import Floats, Ints
 from kfengine.limits import DEFAULT_LIMITS, Limits
@@ -125,13 +126,13 @@ class TapeBuilder:
         if name in self._variables:
             return self._emit(tape.VARIABLE, self._variables[name])
         if name in self._parameters:
-            return self._emit(tape.CONSTANT, constant=self._parameters[name])
+            return self._emit(CONSTANT, constant=self._parameters[name])
         return None
 
     def _emit(self, operation: int, left: int = 0, right: int = 0, constant: float = 0.0) -> int:
         register = self._registers.setdefault((operation, left, right, constant), len(self._varies))
         if register == len(self._varies):
-            if operation in (tape.CONSTANT, tape.VARIABLE):
+            if operation in (CONSTANT, tape.VARIABLE):
                 self._varies.append(operation == tape.VARIABLE)
             else:
                 self._varies.append(self._varies[left] or self._varies[right])
@@ -163,7 +164,7 @@ class _Parser:
             value = float(token.text)
             if math.isinf(value):
                 raise self._refusal(token.position, f"{token} is too large for a double.")
-            self._operands.append(self._builder._emit(tape.CONSTANT, constant=value))
+            self._operands.append(self._builder._emit(CONSTANT, constant=value))
         elif token.kind == "name":
             register = self._builder._load(token.text)
             if register is None and token.text in _FUNCTIONS:

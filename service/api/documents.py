@@ -293,7 +293,7 @@ _DOCUMENTS: dict[str, tuple[Any, Any]] = {
     "problem": (Problem, _PROBLEM),
 }
 
-_AS_ARROW = "measurements", "events", "fleet", "results", "history"
+_ARROW_IN, _ARROW_OUT = ("measurements", "events", "fleet"), ("results", "history")
 _TEXTS = {
     "history": ("text/csv", "segment,seq,time,type,status"),
     "metrics": ("text/plain", "kfengine_tasks 4.0"),
@@ -327,7 +327,7 @@ def complete(openapi: dict[str, Any]) -> None:
             if name in documents
             else {}
         )
-        if name in _AS_ARROW:
+        if name in _ARROW_OUT:
             forms[ARROW] = {
                 "schema": {"type": "string", "format": "binary"},
                 "example": "An Arrow IPC stream",
@@ -341,6 +341,9 @@ def complete(openapi: dict[str, Any]) -> None:
             names = operation.pop("x-documents")
             if "body" in names:
                 operation["requestBody"] = {"required": True, **content(names["body"])}
+            if names.get("body") in _ARROW_IN:
+                # Tools that make requests from this document cannot write Arrow, so it is only mentioned.
+                operation["requestBody"]["description"] = f"Measurements may also be sent as {ARROW}."
             replies = names["replies"] | dict.fromkeys([*names["problems"], 401, 403, 503], "problem")
             operation["responses"] = {
                 str(status): {

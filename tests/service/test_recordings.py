@@ -201,7 +201,7 @@ def test_a_phones_three_providers_fuse_into_one_track(server, data):
     assert [item["state"] for item in tracks[0]] == [item["state"] for item in tracks[1]]
     misses = [np.hypot(*np.subtract(i["metres"], i["state"][::2])) for i in tracks[0] if i["sensor"] == "GPS"]
     assert len(tracks[0]) == 243 and max(misses) < 15
-    assert list(tracks[0][-1]["position"].values()) == pytest.approx([37.4265, -122.1737], abs=2e-4)
+    assert list(tracks[0][-1]["position"].values())[:2] == pytest.approx([37.4265, -122.1737], abs=2e-4)
 
 
 def test_ships_share_one_socket_and_survive_a_restart(tmp_path, data):

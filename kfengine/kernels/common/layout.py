@@ -46,6 +46,8 @@ EAST, NORTH, OWN_STATES, BOUNDED = range(4)
 # the code, the number of its first expression among the system's sources, then each one's register.
 CLOCKWORK, DERIVATIVES, SENSOR_PROGRAMS = range(3)
 BEGIN, END, SOURCE, OUTPUTS = range(4)
+# The first operation of Model.code. `expressions/tape.py` has the others.
+CONSTANT = 0
 
 # An event's output is this head, the innovation, the same whitened, a bank's figures, x, the undetermined
 # flags, and P. A brief output ends before x.

@@ -5,13 +5,21 @@ import math
 import numpy as np
 
 from kfengine.kernels.common.cursor import POINT, Cursor
-from kfengine.kernels.common.layout import BEGIN, END, INNOVATION, OK, OUTPUTS, SENSOR_PROGRAMS, SIZE
+from kfengine.kernels.common.layout import (
+    BEGIN,
+    CONSTANT,
+    END,
+    INNOVATION,
+    OK,
+    OUTPUTS,
+    SENSOR_PROGRAMS,
+    SIZE,
+)
 from kfengine.kernels.expressions.tape import (
     ABS,
     ACOS,
     ASIN,
     ATAN2,
-    CONSTANT,
     HYPOT,
     MAX,
     MIN,

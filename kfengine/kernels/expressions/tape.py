@@ -7,9 +7,10 @@ a CONSTANT row has its value in `constants[i]`.
 
 import numpy as np
 
+from kfengine.kernels.common.layout import CONSTANT
 from kfengine.kernels.jit import Matrix, Table, Vector, entry, inlined
 
-CONSTANT, VARIABLE, NEGATE, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER = range(8)
+VARIABLE, NEGATE, ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER = range(1, 8)
 SIN, COS, TAN, ASIN, ACOS, ATAN, SINH, COSH, TANH, EXP, LOG, SQRT, ABS = range(8, 21)
 ATAN2, HYPOT, MIN, MAX = range(21, 25)
 

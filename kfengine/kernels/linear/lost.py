@@ -10,6 +10,7 @@ import math
 from kfengine.kernels.common.cursor import CENTRE, HF, HQ, MEAN, POINT, STD, Cursor
 from kfengine.kernels.common.factors import set_diagonal
 from kfengine.kernels.common.layout import (
+    CONSTANT,
     CURVED,
     DERIVATIVES,
     DISCRETE,
@@ -39,7 +40,6 @@ from kfengine.kernels.common.layout import (
     Y_RATE,
 )
 from kfengine.kernels.expressions.kinks import check, fails_by_time, find_footing
-from kfengine.kernels.expressions.tape import CONSTANT
 from kfengine.kernels.expressions.varying import is_covariance, refresh, run_program
 from kfengine.kernels.jit import Floats, exported, kernel
 from kfengine.kernels.linear.predict import deviation, note_step, spread

@@ -22,6 +22,8 @@ from kfengine.kernels.tuned.update import correct, noise_of, weigh
 
 # In place of an outcome: the reading was not compared with a forecast.
 UNJUDGED = -1
+# A reading counts for less the further off it is. From so many deviations on, it may be called an outlier.
+_FAR = 7.0
 # After so many changes in a row that the noise cannot explain, the group starts again.
 _CALM_RUN, _SHOCK_RUN = 4, 8
 # The noise is settled once it is the mean of so many readings. No member expects the usual interval to add
@@ -179,14 +181,15 @@ def _update(c: Cursor, number: int, channel: Channel, count: int, of_rates: int,
             axis.level_variance *= factor
             axis.cross *= factor
             axis.rate_variance *= factor
+    is_far = verdict.squares > _FAR**2
     if of_rates:
-        return OUTLIER if verdict.spike > 0.5 else APPLIED
+        return OUTLIER if is_far and verdict.spike > 0.5 else APPLIED
     took_step = group.shock != 0.0 and verdict.step > 0.5
     is_shock = learn_shocks(group, verdict, error)
     _note_doubt(c, group, channel, count, unsettled)
-    if is_shock:
-        return RECOVERED if group.following else OUTLIER
-    return RECOVERED if took_step else APPLIED
+    if is_shock and is_far and not group.following:
+        return OUTLIER
+    return RECOVERED if took_step or group.following else APPLIED
 
 
 @inlined
