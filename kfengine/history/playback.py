@@ -12,8 +12,8 @@ from kfengine.history import two_way
 from kfengine.kernels.common.cursor import Cursor
 from kfengine.kernels.common.layout import BOUNDED, OK, TUNED
 from kfengine.kernels.jit import Floats
-from kfengine.kernels.linear.bounds import cut_to_bounds
 from kfengine.kernels.linear.run import run
+from kfengine.kernels.prepared.bounds import cut_all
 from kfengine.kernels.smoothing.smooth import smooth
 from kfengine.kernels.tuned.run import run_backwards, turn_round
 from kfengine.limits import NO_LIMITS
@@ -93,8 +93,7 @@ class Playback:
                 states[:] = wrapped(states, turns)
             if era.system.model.roles[BOUNDED]:
                 cursor = era.system.borrow_cursor(0, 0)
-                for output in out[start:end]:
-                    cut_to_bounds(cursor, output)
+                cut_all(cursor, out[start:end])
                 era.system.give_back(cursor)
         return out, carry
 

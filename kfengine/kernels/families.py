@@ -269,12 +269,16 @@ def registered() -> list[Family]:
     return list(_families.values())
 
 
-LINEAR, INTAKE, EXPRESSIONS, INTEGRATED, SMOOTHING, TUNED, MULTIPLE = ALL = [
-    family_of(f"{__package__}.{name}.")
-    for name in ("linear", "intake", "expressions", "integrated", "smoothing", "tuned", "multiple")
-]
-# Every filter needs these, and any family may call what they export.
-BASIC = [LINEAR, INTAKE]
+def _own(*names: str) -> list[Family]:
+    return [family_of(f"{__package__}.{name}.") for name in names]
+
+
+# Every filter needs these, and any family may call what they export. The slowest to compile is first.
+LINEAR, INTAKE, RECOVERY = BASIC = _own("linear", "intake", "recovery")
+TUNED, PREPARED, EXPRESSIONS, INTEGRATED, SMOOTHING, MULTIPLE = _OTHERS = _own(
+    "tuned", "prepared", "expressions", "integrated", "smoothing", "multiple"
+)
+ALL = BASIC + _OTHERS
 
 
 def missing(families: Iterable[Family]) -> list[Family]:

@@ -105,6 +105,8 @@ class System:
             needed.append(families.EXPRESSIONS)
         if self.integrates and self.step is None:
             needed.append(families.INTEGRATED)
+        if self.model.sensors[:, layout.PREPARED].any() or self.model.roles[layout.BOUNDED]:
+            needed.append(families.PREPARED)
         if self.bank == layout.TUNED:
             needed.append(families.TUNED)
         if self.modes:

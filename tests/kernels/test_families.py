@@ -197,7 +197,7 @@ def test_an_edit_recompiles_only_what_it_can_change(project):
 
 
 def test_a_linear_spec_needs_only_the_basic_families(project):
-    for name in ("expressions", "integrated", "smoothing"):
+    for name in ("expressions", "integrated", "smoothing", "prepared", "tuned", "multiple"):
         [path] = project.cache.glob(f"{name}.*")
         path.unlink()
     before = set(project.cache.iterdir())

@@ -31,8 +31,8 @@ from kfengine.kernels.common.layout import (
 )
 from kfengine.kernels.expressions.unscented import restore_units
 from kfengine.kernels.jit import Floats, inlined, kernel
-from kfengine.kernels.linear.start import is_to_blame, note_fixed, start_again
 from kfengine.kernels.linear.update import correct, whiten
+from kfengine.kernels.recovery.start import is_to_blame, note_fixed, start_again
 
 _PROBATION, _ITERATIONS = 6.0, 100
 LOG_TWO_PI = math.log(2.0 * math.pi)

@@ -5,7 +5,7 @@ from kfengine.kernels.common.lanes import LANES, mix, store
 from kfengine.kernels.common.layout import ANGLED, ANY_UNDETERMINED, BOUNDED
 from kfengine.kernels.common.small import wrapped
 from kfengine.kernels.jit import Vector, exported
-from kfengine.kernels.linear.bounds import cut_to_bounds
+from kfengine.kernels.prepared.bounds import cut_to_bounds
 
 LARGEST = 1e300
 UNDETERMINED_WIDENING = 1e12

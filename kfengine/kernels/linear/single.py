@@ -42,11 +42,11 @@ from kfengine.kernels.jit import Floats, Vector, exported, inlined, kernel
 from kfengine.kernels.linear.discretize import continuous_step, repeated_step
 from kfengine.kernels.linear.effort import ALLOWANCE, ENDLESS, HOPELESS, PREDICTION
 from kfengine.kernels.linear.gate import measure
-from kfengine.kernels.linear.lost import give_up, is_linear, loses_heading
 from kfengine.kernels.linear.predict import note_step, predict
-from kfengine.kernels.linear.readings import prepare
 from kfengine.kernels.linear.report import LARGEST
 from kfengine.kernels.linear.state import wipe
+from kfengine.kernels.prepared.readings import prepare
+from kfengine.kernels.recovery.lost import give_up, is_linear, loses_heading
 
 
 @inlined

@@ -36,7 +36,6 @@ from kfengine.kernels.common.layout import (
 from kfengine.kernels.common.memory import address_of
 from kfengine.kernels.common.small import assign
 from kfengine.kernels.jit import Floats, Vector, exported, inlined, kernel
-from kfengine.kernels.linear.readings import keep_in_range, prepare
 from kfengine.kernels.linear.report import LARGEST
 from kfengine.kernels.linear.single import step_single
 from kfengine.kernels.linear.state import wipe
@@ -45,6 +44,7 @@ from kfengine.kernels.multiple.bank import BRANCHED, JOINT, MODE_BLAME, Bank, ba
 from kfengine.kernels.multiple.chain import advance_chain, heaviest, weigh
 from kfengine.kernels.multiple.mixing import keep_branch, start_mode, sum_up
 from kfengine.kernels.multiple.surprise import note_innovation, note_nis
+from kfengine.kernels.prepared.readings import keep_in_range, prepare
 
 
 @inlined

@@ -22,9 +22,9 @@ from kfengine.kernels.common.layout import (
     WIDEST,
 )
 from kfengine.kernels.jit import Floats, Matrix, Vector, entry, exported, inlined, kernel, long_entry
-from kfengine.kernels.linear.readings import keep_in_range
 from kfengine.kernels.linear.report import report
 from kfengine.kernels.linear.state import load_state, save_state
+from kfengine.kernels.prepared.readings import keep_in_range
 from kfengine.kernels.tuned.parts import axis_of, channel_of, group_of
 from kfengine.kernels.tuned.reading import LARGEST, as_rates, gather
 from kfengine.kernels.tuned.summary import sum_up

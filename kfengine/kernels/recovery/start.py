@@ -18,7 +18,7 @@ from kfengine.kernels.common.layout import (
     STILL,
     UNCONFIRMED,
 )
-from kfengine.kernels.jit import Floats, kernel
+from kfengine.kernels.jit import Floats, exported, kernel
 from kfengine.kernels.linear.diffuse import tidy
 
 # A reading that is nearer than this to where the estimate was, against where it went, blames the start.
@@ -37,7 +37,7 @@ def _misfit(c: Cursor, count: int, x: Floats, scale: float) -> float:
     return largest
 
 
-@kernel
+@exported
 def is_to_blame(c: Cursor, sensor: int, count: int, nis: float) -> bool:
     """Whether a whitened reading that failed its gate, or overflowed, shows that the start was wrong."""
     misfit = _misfit(c, count, c.x, 1.0)
@@ -68,7 +68,7 @@ def _choose(c: Cursor, count: int, chosen: Floats) -> int:
     return total
 
 
-@kernel
+@exported
 def start_again(c: Cursor, count: int) -> None:
     """Make those states unknown."""
     n, chosen, rank = c.n, c.scale, int(c.rank[0])
@@ -101,7 +101,7 @@ def start_again(c: Cursor, count: int) -> None:
                 c.trace[1 + 2 * n * (i + 1) + n + j] = c.trace[1 + 2 * n * (j + 1) + n + i] = 0.0
 
 
-@kernel
+@exported
 def note_fixed(c: Cursor, states: int) -> None:
     """A reading has fixed some of those states, which are given as bits."""
     for sensor in range(len(c.sensors)):

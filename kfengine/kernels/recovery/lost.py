@@ -50,7 +50,7 @@ _MARGIN, _WIDEST = 10.0, 1e100
 _HEADING_LOST = 1000.0
 
 
-@kernel
+@exported
 def loses_heading(c: Cursor, span: float) -> bool:
     """Whether a coordinated turn's linearization is worthless after the span.
 
@@ -237,7 +237,7 @@ def _widen(c: Cursor, step: Floats, lost: Floats, t: float, length: float) -> No
         c.x[X_RATE] = c.x[Y_RATE] = 0.0
 
 
-@kernel
+@exported
 def is_linear(c: Cursor) -> bool:
     """Whether the filter can go on from undetermined states."""
     linear = not (c.sizes[NONLINEAR] or c.sizes[UNSCENTED])

@@ -6,7 +6,7 @@ import numpy as np
 
 from kfengine.kernels.common.cursor import Cursor
 from kfengine.kernels.common.memory import address_of, matrix_at
-from kfengine.kernels.jit import Vector, entry, kernel
+from kfengine.kernels.jit import Matrix, Vector, entry, exported, kernel
 
 _NODES, _WEIGHTS = (np.ascontiguousarray(array) for array in np.polynomial.legendre.leggauss(64))
 # Where the log of the density has fallen by half of this from its peak, it no longer counts.
@@ -34,7 +34,7 @@ def _moments(low: float, high: float) -> tuple[float, float]:
     return middle + half * mean, half * half * (second / total - mean * mean)
 
 
-@entry
+@exported
 def cut_to_bounds(c: Cursor, output: Vector) -> None:
     """A state at a time. Each is given the moments of its cut distribution, and the others follow it."""
     n, state, gain = c.n, len(c.unreported), c.vector
@@ -62,3 +62,9 @@ def cut_to_bounds(c: Cursor, output: Vector) -> None:
     # Following a later state may have taken an earlier one out again.
     for i in range(n):
         x[i] = min(max(x[i], c.bounds[i, 0]), c.bounds[i, 1])
+
+
+@entry
+def cut_all(c: Cursor, outputs: Matrix) -> None:
+    for index in range(len(outputs)):
+        cut_to_bounds(c, outputs[index])
