@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
-from threading import RLock
 from time import time_ns
 from typing import Any
 
@@ -24,6 +23,7 @@ from kfengine.results import CovarianceForm, Details, Estimate, Result, Run, Vie
 from kfengine.spec.blueprint import blueprint_of
 from kfengine.spec.schema import Spec
 from kfengine.state.window import Window
+from kfengine.turns import Turns
 
 # Looking these up in NumPy at each update would cost a twentieth of it.
 _ARRAY, _FLOAT, _contiguous = np.ndarray, np.dtype(float), np.ascontiguousarray
@@ -41,12 +41,12 @@ class Filter:
         self.__setstate__({"window": Window(blueprint_of(spec, limits), limits)})
 
     def __getstate__(self) -> dict[str, Any]:
-        with self._lock:
+        with self._turns:
             return {"window": self._window.copy()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._window: Window = state["window"]
-        self._lock = RLock()
+        self._turns = Turns()
         self._follow_blueprint()
 
     def __deepcopy__(self, _: Any) -> "Filter":
@@ -96,7 +96,7 @@ class Filter:
     @property
     def origin(self) -> dict[str, float] | None:
         """The point from which geodetic sensors count metres, once there is one."""
-        with self._lock:
+        with self._turns:
             origin = self._window.origin
         return None if origin is None else origin.to_json()
 
@@ -116,7 +116,10 @@ class Filter:
         `time` is a number in the spec's `time_unit`, RFC 3339 text, a datetime, or None for now. `std`,
         `covariance` and `matrix` replace the sensor's for this reading alone.
         """
-        with self._lock:
+        turns = self._turns
+        if turns.queue or not turns.lock.acquire(False):
+            turns.wait()
+        try:
             known = self._sensors.get(sensor) if sensor is None or type(sensor) is str else None
             if (
                 known is not None
@@ -152,11 +155,13 @@ class Filter:
             )
             options = {"sensor": sensor, "id": id, "std": std, "covariance": covariance, "matrix": matrix}
             event = {key: option for key, option in options.items() if option is not None}
-            result = self.apply({"time": time, "value": given, **event})
+            result = self._apply({"time": time, "value": given, **event})
             system = self._window.system
             if self._cursor is None or self._cursor.system != system.number:
                 self._cursor = system.borrow_cursor(0, self._window.limits.work)
             return result
+        finally:
+            turns.lock.release()
 
     def _more_blanks(self) -> Views:
         self._blanks = self._outputs.blank_views()
@@ -185,20 +190,23 @@ class Filter:
         or (N, m), replaces the sensor's noise wherever it is not NaN. The result is that of calling `update`
         on each row, except that a refusal is noted and stops nothing.
         """
-        with self._lock:
+        with self._turns:
             newest = self._window.newest
             return self._take(batch_of_arrays(self._blueprint, times, values, sensor, std)).run(newest)
 
     def apply(self, event: Mapping[str, Any]) -> Result:
         """Apply any event, written as the service takes it."""
-        with self._lock:
-            return self._take(batch_of_events(self._blueprint, [event])).result(0)
+        with self._turns:
+            return self._apply(event)
+
+    def _apply(self, event: Mapping[str, Any]) -> Result:
+        return self._take(batch_of_events(self._blueprint, [event])).result(0)
 
     def apply_all(self, events: Sequence[Any], covariance: CovarianceForm = "full") -> list[dict[str, Any]]:
         """Apply events in order, and answer each as the service does: a refusal is a result, not an error."""
         check_form(covariance)
         events, results = list(events), list[dict[str, Any]]()
-        with self._lock:
+        with self._turns:
             # The events after one that adds a sensor are put off.
             while len(results) < len(events):
                 results += self._take(batch_of_events(self._blueprint, events[len(results) :])).documents(
@@ -211,7 +219,7 @@ class Filter:
 
         An earlier one uses the events up to it, or with `smooth` those since as well.
         """
-        with self._lock:
+        with self._turns:
             predict = prediction(self._window, time, smooth, segment)
         return predict() if predict else history_of(self).estimate(time, smooth, segment)
 
@@ -223,7 +231,7 @@ class Filter:
 
     def health(self) -> dict[str, Any]:
         """Whether recent readings surprise the filter as much as it expects, and whether time moves on."""
-        with self._lock:
+        with self._turns:
             history, timing = History(self._window), assess_timing(self._window)
         return assess(history) | {"timing": timing}
 
@@ -234,7 +242,7 @@ class Filter:
 
 def history_of(kf: Filter) -> History:
     """For the library's own use."""
-    with kf._lock:
+    with kf._turns:
         return History(kf._window)
 
 

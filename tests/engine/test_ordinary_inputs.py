@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 from alike import assert_same_estimate, fed
 from numpy.testing import assert_allclose
-from serving import WALK
+from serving import WALK, until
 from trips import FUTURE, GPS, VAN, VELOCITY, fix, fixes, no_fix, velocity
 
 from kfengine import Filter, InvalidError, UnsupportedError
+from kfengine.turns import Turns
 
 PAIR = {
     "model": {"type": "random_walk", "axes": ["x", "z"], "noise_density": 1},
@@ -133,3 +134,18 @@ def test_threads_take_turns():
     finally:
         sys.setswitchinterval(interval)
     assert_allclose(kf.history().states, Filter(WALK).update_many(range(len(values)), values).states)
+
+
+def test_a_thread_that_waits_goes_before_one_that_comes_back():
+    turns, order = Turns(), []
+
+    def visit(name):
+        with turns:
+            order.append(name)
+
+    with ThreadPoolExecutor(1) as pool:
+        with turns:
+            pool.submit(visit, "waited")
+            until(lambda: turns.queue)
+        visit("came back")
+    assert order == ["waited", "came back"]
