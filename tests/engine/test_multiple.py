@@ -217,6 +217,23 @@ def test_a_wild_reading_during_a_diffuse_start_does_not_stop_the_filter(wild, po
     assert run.states[-1, 0] == pytest.approx(20)
 
 
+@pytest.mark.parametrize("wild", [85, 65535, 3.4e38])
+@pytest.mark.parametrize("position", range(3))
+@pytest.mark.parametrize("durations", [(200, 100), (100, 200)])
+@pytest.mark.parametrize(
+    "types", [("random_walk", "constant_velocity"), ("constant_velocity", "constant_acceleration")]
+)
+def test_with_a_gate_a_wild_first_reading_leaves_no_trace_by_the_eighth(types, durations, position, wild):
+    modes = {name: {"type": name, "axes": ["x"], "noise_density": 1e-4} for name in types}
+    model = {"type": "multiple", "modes": modes, "mean_duration": dict(zip(types, durations, strict=True))}
+    kf = kfengine.Filter({"model": model, "sensors": {"s": {"observes": ["x"], "std": 0.1, "gate": 0.999}}})
+    values = np.full(20, 10.0)
+    values[position] = wild
+    run = kf.update_many(np.arange(20), values)
+    close(run.states[7:, :2] - [10, 0], 0, atol=1e-9)
+    assert (run.covariances[7:, 0, 0] < 0.1**2).all()
+
+
 def test_angles_mix_across_the_wrap():
     def headings(offset):
         model = MIXED["model"] | {"angles": {"x": "degrees"}}

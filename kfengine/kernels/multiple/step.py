@@ -29,8 +29,10 @@ from kfengine.kernels.common.layout import (
     OUTLIER,
     OVERFLOW,
     PREPARED,
+    PROBATION,
     RECOVERED,
     SIZE,
+    UNCONFIRMED,
     VELOCITY,
 )
 from kfengine.kernels.common.memory import address_of
@@ -176,6 +178,24 @@ def _fails_everywhere(c: Cursor, b: Bank, gate: float) -> bool:
 
 
 @kernel
+def _keep_runs(c: Cursor, b: Bank, likeliest: Cursor, sensor: int, gate: float) -> None:
+    """The bank takes the likeliest mode's runs, but its start stays unconfirmed while any mode's does.
+
+    A mode with more states is later in fixing them, and until then the others take every reading on trust.
+    So they cannot confirm the start by a reading that it rejects.
+    """
+    was_unconfirmed = c.runs[sensor, PROBATION] == UNCONFIRMED
+    assign(likeliest.runs, c.runs)
+    for mode in range(b.modes):
+        m = mode_cursor(c, b, mode)
+        if was_unconfirmed and m.n > likeliest.n and m.unreported[NIS] > gate:
+            c.runs[sensor, PROBATION] = UNCONFIRMED
+        for other in range(len(m.runs)):
+            if m.runs[other, PROBATION] == UNCONFIRMED:
+                c.runs[other, PROBATION] = UNCONFIRMED
+
+
+@kernel
 def _read(c: Cursor, b: Bank, now: int, time: int, kind: int, sensor: int, data: Floats, row: Floats) -> int:
     """Every mode takes a reading that any would. If none would, their gates say whether to give in to it."""
     status = _try(c, b, now, time, kind, sensor, data, False)
@@ -199,7 +219,7 @@ def _read(c: Cursor, b: Bank, now: int, time: int, kind: int, sensor: int, data:
             b.probabilities[mode] = b.predicted[mode]
     likeliest = mode_cursor(c, b, heaviest(b.probabilities))
     row[OUTCOME] = RECOVERED if likeliest.unreported[OUTCOME] == RECOVERED else APPLIED
-    assign(likeliest.runs, c.runs)
+    _keep_runs(c, b, likeliest, sensor, c.gates[sensor, count])
     _clear_memory(c)
     for mode in range(b.modes):
         keep_branch(mode_cursor(c, b, mode), b, c.memory, mode, mode)
